@@ -1,0 +1,104 @@
+"""Intervals for a fit that is linear in its selected basis."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from hal import _saving
+from hal._types import Floats, Integers
+from hal.basis.terms import Terms
+
+_BLOCK = 8192
+_BAND_DRAWS = 4000
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS and OpenMP to one thread, so that their rounding does not vary with the count."""
+    limit: AbstractContextManager[Any] = _controller().limit(limits=1)
+    return limit
+
+
+def with_intercept(terms: Terms, X: Floats) -> Floats:
+    """Return ones and then the terms, with shape (1 + n_terms, n_rows)."""
+    return np.concatenate([np.ones((1, len(X))), terms.evaluate(X)])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Coefficients, the intercept first, whose covariance is ``root.T @ root``."""
+
+    terms: Terms
+    coef: Floats
+    root: Floats
+
+    def at(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return the centre and the standard error in each row."""
+        centre, error = np.empty((2, len(X)))
+        with one_thread():
+            for start in range(0, len(X), _BLOCK):
+                rows = slice(start, start + _BLOCK)
+                values = with_intercept(self.terms, X[rows])
+                scaled = self.root @ values
+                centre[rows], error[rows] = (
+                    self.coef @ values,
+                    np.sqrt(np.einsum("ji,ji->i", scaled, scaled)),
+                )
+        return centre, error
+
+    def band_multiple(self, X: Floats, level: float) -> float:
+        """Return the quantile of the largest standardised Gaussian error over the rows of ``X``."""
+        noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(self.root)))
+        largest = np.zeros(_BAND_DRAWS)
+        with one_thread():
+            for start in range(0, len(X), 1024):
+                scaled = self.root @ with_intercept(self.terms, X[start : start + 1024])
+                directions = scaled / np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
+                largest = np.maximum(largest, np.abs(noise @ directions).max(axis=1))
+        return float(np.quantile(largest, level))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "terms": _saving.terms_state(self.terms),
+            "coef": self.coef.tolist(),
+            "root": self.root.tolist(),
+        }
+
+    @classmethod
+    def read(cls, state: dict[str, Any], n_features: int) -> "Spread":
+        terms = _saving.read_terms(state["terms"], n_features)
+        return cls(terms, np.array(state["coef"], float), np.array(state["root"], float))
+
+
+def _compact(deviations: Floats) -> Floats:
+    """Return a matrix with the same cross-products, and no more rows than columns."""
+    with one_thread():
+        return np.ascontiguousarray(np.linalg.qr(deviations, mode="r"))
+
+
+def from_resamples(terms: Terms, coef: Floats, resamples: Floats) -> Spread:
+    deviations = (resamples - resamples.mean(axis=0)) / np.sqrt(len(resamples) - 1)
+    return Spread(terms, coef, _compact(deviations))
+
+
+def sandwich(terms: Terms, coef: Floats, X: Floats, y: Floats, units: Integers) -> Spread:
+    """Put the robust least-squares covariance of these columns around a lasso fit.
+
+    Scores are summed within units, and are taken as uncorrelated between them. That holds for
+    independent rows, for independent groups, and for the martingale differences of a series.
+    """
+    values, n_units = with_intercept(terms, X), int(units.max()) + 1
+    with one_thread():
+        residual = y - coef @ values
+        scores = np.array([np.bincount(units, column * residual, n_units) for column in values]).T
+        inverse = np.linalg.pinv(values @ values.T, rcond=1e-12, hermitian=True)
+        freedom = n_units / (n_units - 1) * (len(y) - 1) / max(len(y) - len(values), 1)
+        return Spread(terms, coef, _compact(scores) @ inverse * np.sqrt(freedom))

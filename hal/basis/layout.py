@@ -1,0 +1,239 @@
+"""Describe a whole HAL basis in flat arrays, without evaluating it."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hal._types import Floats, Integers
+from hal.basis.knots import given_knots, quantile_knots
+from hal.basis.plan import estimate_steps, lay_out
+from hal.basis.terms import Terms
+
+MEMORY_LIMIT = 8e9
+MAX_SECTIONS = 100_000
+_MAX_BITSET_BYTES = 512e6
+_BYTES_PER_COLUMN = 220  # two groups' gradients, the knots, and copies made while building
+
+
+class Section(NamedTuple):
+    """A product of features, and how its coefficients are penalised and constrained."""
+
+    features: tuple[int, ...]
+    penalty: float = 1.0
+    sign: int = 0  # +1 or -1 allows coefficients of that sign only
+    linear: bool = False  # a single product of linear factors, with no knots
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that defines a basis, given the rows."""
+
+    sections: Sequence[Section]
+    orders: Sequence[int]  # smoothness of each feature
+    n_knots: Sequence[int | None]  # by degree; the last entry serves all higher degrees
+    knots: Mapping[int, Floats] = field(default_factory=dict)
+
+
+class Basis(NamedTuple):
+    """The arrays that kernels read. An axis is a feature with one order and one set of knots.
+
+    Section 0 is the intercept. Knots are numbered across all axes, and columns are in order of
+    degree, then section, then knots: the order in which ties are broken.
+    """
+
+    levels: Integers  # (n_axes, n_rows) highest knot at or below each row
+    unit: Floats  # (n_spline_features, n_rows) features rescaled to [0, 1]
+    axis_order: Integers  # (n_axes,)
+    axis_unit: Integers  # (n_axes,) row of `unit`
+    knot_unit: Floats  # (n_knots,) on the [0, 1] scale
+    knot_bits: Integers  # (n_knots, n_words) rows at or above each knot; empty if not kept
+    section_axes: Integers  # (n_sections, max_degree)
+    section_degree: Integers  # (n_sections,)
+    section_cells: Integers  # (n_sections,)
+    first_column: Integers  # (n_sections + 1,)
+    first_step: Integers  # (n_sections + 1,)
+    steps: Integers  # (n_steps, 2)
+    row_cell: Integers  # (n_sections, n_rows)
+    column_section: Integers  # (n_columns,)
+    column_cell: Integers  # (n_columns,)
+    column_knots: Integers  # (n_columns, max_degree)
+
+
+class _Axis(NamedTuple):
+    feature: int
+    order: int
+    n_knots: int | None
+
+
+class Rows:
+    """Training rows, with each feature sorted once for all the bases built on them."""
+
+    def __init__(self, X: Floats, weight: Floats) -> None:
+        self.X, self.weight = X, weight
+        self.distinct, self.ranks = [], []
+        for column in X.T:
+            distinct, ranks = np.unique(column, return_inverse=True)
+            self.distinct.append(distinct)
+            self.ranks.append(ranks.astype(np.int32))
+        self.span = np.array([(values[-1] - values[0]) or 1.0 for values in self.distinct])
+
+    def rescale(self, feature: int, values: Floats) -> Floats:
+        return (values - self.distinct[feature][0]) / self.span[feature]
+
+
+class Layout:
+    """A recipe laid out on training rows."""
+
+    def __init__(self, rows: Rows, recipe: Recipe) -> None:
+        self._rows, self._recipe = rows, recipe
+        self._axes: dict[_Axis, int] = {}
+        self._knots: list[Floats] = []
+        wanted = sorted(_with_linear_parts(recipe), key=lambda section: len(section.features))
+        self.sections = [Section((), penalty=0.0), *wanted]
+        axes = [self._axes_of(section) for section in self.sections]
+        shapes = [tuple(len(self._knots[axis]) for axis in own) for own in axes]
+        _check_size(len(rows.X), shapes)
+        self.basis = self._build(axes, shapes)
+
+    def _axes_of(self, section: Section) -> list[int]:
+        recipe, rows = self._recipe, self._rows
+        n_knots = recipe.n_knots[min(len(section.features), len(recipe.n_knots)) - 1]
+        numbers = []
+        for feature in section.features:
+            order, distinct = recipe.orders[feature], rows.distinct[feature]
+            count = n_knots if n_knots is not None and max(n_knots, 2) < len(distinct) else None
+            axis = _Axis(feature, 1, 1) if section.linear else _Axis(feature, order, count)
+            if axis not in self._axes:
+                self._axes[axis] = len(self._axes)
+                if feature in recipe.knots and not section.linear:
+                    self._knots.append(given_knots(distinct, recipe.knots[feature]))
+                else:
+                    mass = np.bincount(rows.ranks[feature], rows.weight)
+                    self._knots.append(quantile_knots(distinct, mass, axis.n_knots))
+            numbers.append(self._axes[axis])
+        return numbers
+
+    def _build(self, axes: list[list[int]], shapes: list[tuple[int, ...]]) -> Basis:
+        rows, n_rows = self._rows, len(self._rows.X)
+        orders = [axis.order for axis in self._axes]
+        first_knot = np.cumsum([0, *map(len, self._knots)], dtype=np.int32)
+        levels = np.empty((len(orders), n_rows), np.int32)
+        for axis, number in self._axes.items():
+            above = np.searchsorted(self._knots[number], rows.distinct[axis.feature], "right")
+            levels[number] = (above - 1)[rows.ranks[axis.feature]]
+
+        width = max(1, *map(len, axes))
+        listed = {section.features for section in self.sections if not section.linear}
+        section_axes = np.zeros((len(axes), width), np.int32)
+        row_cell = np.empty((len(axes), n_rows), np.int32)
+        cells, steps, column_cell, column_knots = [], [], [], []
+        for number, (section, own) in enumerate(zip(self.sections, axes, strict=True)):
+            plan = lay_out(levels[own], shapes[number], all(orders[axis] for axis in own))
+            keep = np.ones(len(plan.knots), bool)
+            for slot, axis_number in enumerate(own):
+                # A step at the lowest value is always on, which repeats a smaller section.
+                smaller = section.features[:slot] + section.features[slot + 1 :]
+                if orders[axis_number] == 0 and smaller in listed:
+                    keep &= plan.knots[:, slot] > 0
+            section_axes[number, : len(own)] = own
+            row_cell[number] = plan.row_cell
+            cells.append(plan.n_cells)
+            steps.append(plan.steps)
+            column_cell.append(plan.knot_cell[keep])
+            knots = np.full((len(column_cell[-1]), width), -1, np.int32)
+            knots[:, : len(own)] = plan.knots[keep] + first_knot[own]
+            column_knots.append(knots)
+
+        splines = sorted({axis.feature for axis in self._axes if axis.order})
+        unit = np.array([rows.rescale(feature, rows.X[:, feature]) for feature in splines])
+        knot_unit = [rows.rescale(a.feature, self._knots[i]) for a, i in self._axes.items()]
+        counts = [len(own) for own in column_cell]
+        bits = _knot_bits(levels, first_knot) if not splines else np.zeros((0, 0), np.int64)
+        levels += first_knot[:-1, None]
+        return Basis(
+            levels=levels,
+            unit=unit.reshape(len(splines), n_rows),
+            axis_order=np.array(orders, np.int64),
+            axis_unit=np.searchsorted(splines, [axis.feature for axis in self._axes]),
+            knot_unit=np.concatenate([[], *knot_unit]),
+            knot_bits=bits,
+            section_axes=section_axes,
+            section_degree=np.array([len(own) for own in axes], np.int64),
+            section_cells=np.array(cells, np.int64),
+            first_column=np.cumsum([0, *counts], dtype=np.int64),
+            first_step=np.cumsum([0, *map(len, steps)], dtype=np.int64),
+            steps=np.concatenate(steps),
+            row_cell=row_cell,
+            column_section=np.repeat(np.arange(len(axes), dtype=np.int32), counts),
+            column_cell=np.concatenate(column_cell).astype(np.int32),
+            column_knots=np.concatenate(column_knots),
+        )
+
+    def terms(self, columns: Integers) -> Terms:
+        """Describe columns in the features' own units, so that they can be evaluated anywhere."""
+        sizes = [len(knots) for knots in self._knots]
+        chosen = self.basis.column_knots[columns]  # -1 picks the padding appended below
+        feature = np.repeat([*(a.feature for a in self._axes), -1], [*sizes, 1])[chosen]
+        order = np.repeat([*(a.order for a in self._axes), 0], [*sizes, 1])[chosen]
+        knot = np.concatenate([*self._knots, [0.0]])[chosen]
+        lowest = self.basis.knot_unit[chosen] == 0 if sizes else chosen < 0
+        feature[lowest & (order == 0)] = -1
+        straight = (lowest & (order == 1)).any(axis=1) & ((feature >= 0).sum(axis=1) == 1)
+        return Terms(feature, order, knot, straight, self._rows.span)
+
+
+def pack_rows(chosen: np.ndarray) -> Integers:
+    """Pack the last axis of a boolean array into 64-bit words."""
+    padded = np.zeros((*chosen.shape[:-1], -(-chosen.shape[-1] // 64) * 64), bool)
+    padded[..., : chosen.shape[-1]] = chosen
+    return np.packbits(padded, axis=-1, bitorder="little").view(np.int64)
+
+
+def _knot_bits(levels: Integers, first_knot: Integers) -> Integers:
+    n_rows, n_knots = levels.shape[1], int(first_knot[-1])
+    n_words = -(-n_rows // 64)
+    if 8 * n_words * n_knots > _MAX_BITSET_BYTES:
+        return np.zeros((0, 0), np.int64)
+    bits = np.zeros((n_knots, n_words), np.int64)
+    word, bit = np.arange(n_rows) >> 6, np.int64(1) << (np.arange(n_rows) & 63)
+    for level, start, stop in zip(levels, first_knot[:-1], first_knot[1:], strict=True):
+        own = bits[start:stop]
+        np.add.at(own.reshape(-1), level.astype(np.int64) * n_words + word, bit)
+        np.bitwise_or.accumulate(own[::-1], axis=0, out=own[::-1])
+    return bits
+
+
+def _with_linear_parts(recipe: Recipe) -> list[Section]:
+    """Add the linear product that a quadratic spline cannot make for itself."""
+    quadratic = [
+        section._replace(linear=True)
+        for section in recipe.sections
+        if not section.linear and any(recipe.orders[feature] == 2 for feature in section.features)
+    ]
+    return [*quadratic, *recipe.sections]
+
+
+def _check_size(n_rows: int, shapes: list[tuple[int, ...]]) -> None:
+    needed = columns = 0.0
+    for shape, count in Counter(shapes).items():
+        own = min(n_rows, math.prod(shape))
+        columns += count * own
+        needed += count * (16 * estimate_steps(n_rows, shape)[0] + 4 * n_rows)
+    needed += _BYTES_PER_COLUMN * columns
+    if needed > MEMORY_LIMIT:
+        raise too_large(len(shapes) - 1, columns, needed)
+
+
+def too_large(n_sections: int, n_columns: float, n_bytes: float = 0) -> ValueError:
+    """Word the refusal of a basis that cannot fit."""
+    gigabytes = max(n_bytes, _BYTES_PER_COLUMN * n_columns) / 1e9
+    return ValueError(
+        f"This basis has {n_sections:,} sections and up to {n_columns:.3g} columns, and would "
+        f"need about {gigabytes:.3g} GB of memory; the limits are {MAX_SECTIONS:,} sections and "
+        f"{MEMORY_LIMIT / 1e9:g} GB. Lower max_degree or n_knots, list the sections you need, or "
+        "use max_degree='auto'."
+    )

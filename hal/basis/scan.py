@@ -1,0 +1,173 @@
+"""Multiply by the basis and by its transpose, for eight lanes at once.
+
+A product of hinges expands into monomials of the row times monomials of the knot, so a section
+makes one *pass* over its plan for each monomial. Features are on [0, 1], which bounds cancellation.
+Passes whose cells fit in the cache together form a *bundle*, and share one reading of the rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hal._jit import helper, kernel
+from hal._simd import LANES, add, add_if, aligned_zeros, load, multiply, multiply_add, splat, store
+from hal._types import Booleans, Floats, Integers
+from hal.basis.layout import Basis
+
+_BUNDLE_CELLS = 8192
+_BLOCK = 256
+_CACHED_ROWS = 8192  # with no more rows than this, there is nothing to save
+
+
+class Scratch(NamedTuple):
+    """One thread's schedule of passes, and its working space."""
+
+    passes: Integers  # (n_passes, 3) section, monomial, and the first of its cells
+    first_pass: Integers  # (n_bundles + 1,)
+    cells: Floats  # (most cells in a bundle, LANES)
+    row_factor: Floats  # (_BLOCK,)
+    knot_factor: Floats  # (most columns in a section,)
+
+
+def make_scratch(basis: Basis) -> Scratch:
+    room = _BUNDLE_CELLS if basis.row_cell.shape[1] > _CACHED_ROWS else 0
+    orders, n_columns = basis.axis_order.tolist(), np.diff(basis.first_column)
+    passes: list[tuple[int, int, int]] = []
+    first_pass, used, most = [0], 0, 0
+    for section in np.flatnonzero(n_columns).tolist():
+        axes = basis.section_axes[section, : basis.section_degree[section]].tolist()
+        n_cells = int(basis.section_cells[section])
+        for monomial in range(math.prod(orders[axis] + 1 for axis in axes)):
+            if used and used + n_cells > room:
+                first_pass.append(len(passes))
+                used = 0
+            passes.append((section, monomial, used))
+            used += n_cells
+            most = max(most, used)
+    schedule = np.array(passes, np.int64), np.array([*first_pass, len(passes)], np.int64)
+    return Scratch(*schedule, aligned_zeros(most, LANES), np.ones(_BLOCK), np.ones(n_columns.max()))
+
+
+def count_support(basis: Basis) -> Floats:
+    """Count the rows at or above each column's knot."""
+    steps_only = basis._replace(axis_order=np.zeros_like(basis.axis_order))
+    ones = np.ones((basis.row_cell.shape[1], LANES))
+    counts = np.empty((len(basis.column_cell), LANES))
+    correlate(steps_only, ones, make_scratch(basis), counts)
+    return counts[:, 0]
+
+
+@helper
+def _row_factors(basis: Basis, section: int, monomial: int, start: int, out: Floats) -> None:
+    """Write the monomial's values for ``len(out)`` rows from ``start``."""
+    for i in range(len(out)):
+        out[i] = 1.0
+    for slot in range(basis.section_degree[section]):
+        axis = basis.section_axes[section, slot]
+        monomial, power = divmod(monomial, basis.axis_order[axis] + 1)
+        for _ in range(power):
+            unit = basis.unit[basis.axis_unit[axis], start:]
+            for i in range(len(out)):
+                out[i] *= unit[i]
+
+
+@helper
+def _knot_factors(basis: Basis, section: int, monomial: int, out: Floats) -> None:
+    """Write the monomial's coefficient in each of the section's columns."""
+    knots = basis.column_knots[basis.first_column[section] : basis.first_column[section + 1]]
+    for j in range(len(knots)):
+        out[j] = 1.0
+    for slot in range(basis.section_degree[section]):
+        order = basis.axis_order[basis.section_axes[section, slot]]
+        monomial, power = divmod(monomial, order + 1)
+        multiple = -2.0 if order == 2 and power == 1 else -1.0
+        for _ in range(order - power):
+            for j in range(len(knots)):
+                out[j] *= multiple * basis.knot_unit[knots[j, slot]]
+
+
+@kernel
+def correlate(basis: Basis, residual: Floats, scratch: Scratch, out: Floats) -> None:
+    """Set ``out`` (n_columns, LANES) to the transposed basis times ``residual`` (n_rows, LANES)."""
+    row_factor, knot_factor, splines = scratch.row_factor, scratch.knot_factor, len(basis.unit) > 0
+    for bundle in range(len(scratch.first_pass) - 1):
+        passes = scratch.passes[scratch.first_pass[bundle] : scratch.first_pass[bundle + 1]]
+        for cell in range(passes[-1, 2] + basis.section_cells[passes[-1, 0]]):
+            store(scratch.cells, cell * LANES, splat(0.0))
+        for start in range(0, len(residual), _BLOCK):
+            rows = residual[start:]
+            for p in range(len(passes)):
+                section, cells = passes[p, 0], scratch.cells[passes[p, 2] :]
+                row_cell = basis.row_cell[section, start : start + _BLOCK]
+                if splines:
+                    _row_factors(basis, section, passes[p, 1], start, row_factor[: len(row_cell)])
+                for i in range(len(row_cell)):
+                    at, value = row_cell[i] * LANES, load(rows, i * LANES)
+                    store(cells, at, multiply_add(value, splat(row_factor[i]), load(cells, at)))
+
+        for p in range(len(passes)):
+            section, monomial, cells = passes[p, 0], passes[p, 1], scratch.cells[passes[p, 2] :]
+            steps = basis.steps[basis.first_step[section] : basis.first_step[section + 1]]
+            total = splat(0.0)
+            for step in range(len(steps)):
+                source, at = steps[step, 0], steps[step, 1] * LANES
+                total = add_if(source & 1 == 1, total, load(cells, (source >> 1) * LANES))
+                store(cells, at, add(load(cells, at), total))
+            if splines:
+                _knot_factors(basis, section, monomial, knot_factor)
+            first = basis.first_column[section]
+            column_cell = basis.column_cell[first : basis.first_column[section + 1]]
+            for j in range(len(column_cell)):
+                at, value = (first + j) * LANES, load(cells, column_cell[j] * LANES)
+                before = load(out, at) if monomial else splat(0.0)
+                store(out, at, multiply_add(value, splat(knot_factor[j]), before))
+
+
+@helper
+def accumulate(basis: Basis, coef: Floats, used: Booleans, scratch: Scratch, out: Floats) -> None:
+    """Add to ``out`` (n_rows, LANES) the ``used`` sections times ``coef`` (n_columns, LANES).
+
+    This is `correlate` run backwards.
+    """
+    row_factor, knot_factor, splines = scratch.row_factor, scratch.knot_factor, len(basis.unit) > 0
+    for bundle in range(len(scratch.first_pass) - 1):
+        passes = scratch.passes[scratch.first_pass[bundle] : scratch.first_pass[bundle + 1]]
+        for p in range(len(passes)):
+            section, cells = passes[p, 0], scratch.cells[passes[p, 2] :]
+            if not used[section]:
+                continue
+            for cell in range(basis.section_cells[section]):
+                store(cells, cell * LANES, splat(0.0))
+            if splines:
+                _knot_factors(basis, section, passes[p, 1], knot_factor)
+            first = basis.first_column[section]
+            column_cell = basis.column_cell[first : basis.first_column[section + 1]]
+            for j in range(len(column_cell)):
+                value = multiply(load(coef, (first + j) * LANES), splat(knot_factor[j]))
+                store(cells, column_cell[j] * LANES, value)
+            steps = basis.steps[basis.first_step[section] : basis.first_step[section + 1]]
+            total, keep = splat(0.0), False
+            for back in range(len(steps)):
+                step = np.uint64(len(steps) - 1 - back)
+                at = (steps[step, 0] >> 1) * LANES
+                total = add_if(keep, total, load(cells, steps[step, 1] * LANES))
+                keep = steps[step, 0] & 1 == 1
+                store(cells, at, add(load(cells, at), total))
+
+        for start in range(0, len(out), _BLOCK):
+            rows = out[start:]
+            for p in range(len(passes)):
+                section, cells = passes[p, 0], scratch.cells[passes[p, 2] :]
+                if not used[section]:
+                    continue
+                row_cell = basis.row_cell[section, start : start + _BLOCK]
+                if splines:
+                    _row_factors(basis, section, passes[p, 1], start, row_factor[: len(row_cell)])
+                for i in range(len(row_cell)):
+                    value = load(cells, row_cell[i] * LANES)
+                    store(
+                        rows,
+                        i * LANES,
+                        multiply_add(value, splat(row_factor[i]), load(rows, i * LANES)),
+                    )

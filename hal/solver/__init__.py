@@ -1,0 +1,1 @@
+"""Internal: the exact active-set lasso solver."""

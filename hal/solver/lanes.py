@@ -1,0 +1,95 @@
+"""The state of up to eight fits that share each scan: folds, and the fit to all rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hal._types import Booleans, Floats, Integers
+from hal.solver.cholesky import copy_factor, factor_length
+
+#: Solutions that a lane can hold before Python collects them.
+SLOTS = 16
+
+STATUS = np.dtype(
+    [
+        ("size", "i8"),  # active columns
+        ("position", "i8"),  # index of the alpha being solved
+        ("rounds", "i8"),  # spent on that alpha
+        ("tolerance", "f8"),  # on the optimality conditions, relative to alpha
+        ("total", "f8"),  # sum of training weights
+        ("counted", "i8"),  # 1 if inner products are plain counts of rows
+        ("stale", "i8"),  # 1 if the factor must be rebuilt
+        ("loss", "f8"),
+        ("last_push", "f8"),  # the largest violation before the last step
+        ("damping", "f8"),
+        ("rebuilt", "i8"),  # 1 if the last step used a new factor
+        ("saved_size", "i8"),
+        ("saved_loss", "f8"),
+        ("saved_norm", "f8"),
+        ("largest", "f8"),  # smallest alpha that admits no penalised column at the last solution
+    ]
+)
+
+
+class Problem(NamedTuple):
+    """What all lanes share."""
+
+    loss: int
+    y: Floats  # (n_rows,)
+    weight: Floats  # (n_rows,)
+    offset: Floats  # (n_rows,)
+    penalty: Floats  # (n_columns,) inf bars a column
+    section_sign: Floats  # (n_sections,)
+    noise: float  # gradients below this are rounding error
+
+
+class Data(NamedTuple):
+    """Each lane's rows, and arrays as long as the data or the basis."""
+
+    weight: Floats  # (n_rows, LANES) training weights
+    held_out: Integers  # (n_lanes, n_rows) times that each row validates
+    mask: Integers  # (n_lanes, n_words) training rows as bits
+    allowed: Booleans  # (n_lanes, n_sections)
+    curvature: Floats  # (n_lanes, n_rows) the weights behind the factor
+    eta: Floats  # (n_rows, LANES)
+    residual: Floats  # (n_rows, LANES)
+    gradient: Floats  # (n_columns, LANES) minus the summed loss's gradient
+    peaks: Floats  # (n_runs, LANES) highest score in each run of neighbouring columns
+    first_in_run: Integers  # (n_runs + 1,)
+    used: Booleans  # (n_sections,)
+
+
+class Fits(NamedTuple):
+    """Each lane's active set, the one before it, and its finished solutions."""
+
+    columns: Integers  # (n_lanes, capacity)
+    coef: Floats
+    sign: Floats
+    saved_columns: Integers
+    saved_coef: Floats
+    saved_sign: Floats
+    factor: Floats  # (n_lanes, factor_length(capacity))
+    done_columns: Integers  # (n_lanes, SLOTS, capacity), padded with column 0
+    done_coef: Floats  # (n_lanes, SLOTS, capacity), padded with zeros
+    done_risk: Floats  # (n_lanes, SLOTS) summed validation loss
+    done_failed: Booleans  # (n_lanes, SLOTS)
+
+
+def make_fits(n_lanes: int, capacity: int, old: Fits | None = None) -> Fits:
+    """Allocate room for ``capacity`` active columns, keeping what ``old`` holds."""
+    row, done = (n_lanes, capacity), (n_lanes, SLOTS, capacity)
+    fits = Fits(
+        *(np.zeros(row, dtype) for dtype in (np.int64, float, float) * 2),
+        np.zeros((n_lanes, factor_length(capacity))),
+        np.zeros(done, np.int64),
+        np.zeros(done),
+        np.zeros(done[:2]),
+        np.zeros(done[:2], bool),
+    )
+    if old is not None:
+        for new_array, old_array in zip(fits, old, strict=True):
+            if new_array is not fits.factor:
+                new_array[tuple(map(slice, old_array.shape))] = old_array
+        for new_factor, old_factor in zip(fits.factor, old.factor, strict=True):
+            copy_factor(old_factor, old.coef.shape[1], new_factor, capacity)
+    return fits

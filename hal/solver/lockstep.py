@@ -1,0 +1,168 @@
+"""Drive the folds and the full fit down one sequence of alphas, in threads."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from hal._simd import LANES, aligned_zeros
+from hal._types import Booleans, Floats, Integers
+from hal.basis.gram import make_blocks
+from hal.basis.layout import MEMORY_LIMIT, Basis, pack_rows
+from hal.basis.scan import make_scratch
+from hal.solver.active_set import HEADROOM, N_PANELS, make_batch
+from hal.solver.lanes import SLOTS, STATUS, Data, Fits, Problem, make_fits
+from hal.solver.losses import GAUSSIAN
+from hal.solver.rounds import FINISHED, FULL, LEAD, NULL_ALPHA, Work, run_rounds
+from hal.solver.violators import split_into_runs
+
+#: The most alphas that one call of `Lockstep.solve` takes.
+MAX_STRIDE = SLOTS - LEAD - 1
+_WORK_PER_CALL = 2e7  # additions between returns to Python, where Ctrl-C is noticed
+_WORTH_THREADS = 2e4  # additions in a scan
+
+
+@dataclass(frozen=True)
+class Lane:
+    """One fit: which rows train it, and which judge it."""
+
+    train: Integers  # (n_rows,) times that each row is used
+    test: Integers
+    allowed: Booleans  # (n_sections,)
+    intercept: float  # where to start
+    tolerance: float
+
+
+class Solution(NamedTuple):
+    """One lane at one alpha. Column 0 is the intercept, and is repeated as padding."""
+
+    columns: Integers
+    coef: Floats
+
+
+class _Group:
+    """The lanes that share a scan and a thread."""
+
+    def __init__(self, basis: Basis, problem: Problem, lanes: Sequence[Lane], largest: int) -> None:
+        self.basis, self.problem, self.largest = basis, problem, largest
+        n_rows, n_lanes = len(problem.y), len(lanes)
+        weight, runs = aligned_zeros(n_rows, LANES), split_into_runs(basis)
+        self.status = np.zeros(n_lanes, STATUS)
+        countable = problem.loss == GAUSSIAN and len(basis.knot_bits) > 0
+        for number, lane in enumerate(lanes):
+            own = weight[:, number] = problem.weight * lane.train
+            self.status["total"][number] = own.sum()
+            self.status["counted"][number] = countable and np.array_equal(own, own > 0)
+        self.status["tolerance"] = [lane.tolerance for lane in lanes]
+        self.status["size"] = self.status["stale"] = self.status["damping"] = 1
+        self.status["saved_loss"] = self.status["last_push"] = np.inf
+        self.data = Data(
+            weight=weight,
+            held_out=np.array([lane.test for lane in lanes]),
+            mask=pack_rows(np.array([lane.train > 0 for lane in lanes])),
+            allowed=np.array([lane.allowed for lane in lanes]),
+            curvature=np.zeros((n_lanes, n_rows)),
+            eta=aligned_zeros(n_rows, LANES),
+            residual=aligned_zeros(n_rows, LANES),
+            gradient=aligned_zeros(len(problem.penalty), LANES),
+            peaks=aligned_zeros(len(runs) - 1, LANES),
+            first_in_run=runs,
+            used=np.zeros(len(problem.section_sign), bool),
+        )
+        self._allocate(2 * HEADROOM, None)
+        self.fits.coef[:, 0] = [lane.intercept for lane in lanes]
+
+    def _allocate(self, capacity: int, old: Fits | None) -> None:
+        self.fits = make_fits(len(self.status), capacity, old)
+        batch, gradient = make_batch(self.fits.coef.shape[1]), np.zeros_like(self.fits.coef)
+        self.work = Work(make_scratch(self.basis), make_blocks(N_PANELS), batch, gradient)
+
+    def advance(self, alphas: Floats, stop: int, cancelled: threading.Event) -> None:
+        while not cancelled.is_set():
+            size = int(self.status["size"].max())
+            work = _scan_cost(self.basis) + size * (8 * size + len(self.problem.y))
+            state = (self.basis, self.problem, self.data, self.fits, self.status, self.work)
+            outcome = run_rounds(*state, alphas, stop, int(_WORK_PER_CALL / work) + 1)
+            if outcome == FINISHED:
+                return
+            if outcome == FULL:
+                if size > self.largest:
+                    raise ValueError(
+                        f"The fit needs more than {self.largest:,} terms, which is past the limit "
+                        f"of {MEMORY_LIMIT / 1e9:g} GB. Raise alpha, or lower n_knots, max_degree "
+                        "or the number of folds."
+                    )
+                self._allocate(int(1.2 * size) + 2 * HEADROOM, self.fits)
+
+
+def _scan_cost(basis: Basis) -> int:
+    return (basis.row_cell.size + len(basis.steps)) * (4 if len(basis.unit) else 1)
+
+
+class Lockstep:
+    """A context manager: `start`, then `queue` alphas and `solve` them in turn."""
+
+    def __init__(self, basis: Basis, problem: Problem, lanes: Sequence[Lane], threads: int) -> None:
+        threads = min(threads, len(lanes)) if _scan_cost(basis) > _WORTH_THREADS else 1
+        n_groups = max(threads, -(-len(lanes) // LANES))
+        largest = int(np.sqrt(MEMORY_LIMIT / 10 / len(lanes)))
+        edges = [-(-len(lanes) * group // n_groups) for group in range(n_groups + 1)]
+        self._groups = [
+            _Group(basis, problem, lanes[start:stop], largest)
+            for start, stop in zip(edges[:-1], edges[1:], strict=True)
+        ]
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._cancelled = threading.Event()
+        self._alphas = np.array([NULL_ALPHA])
+        self._position = self._failures = 0
+
+    def __enter__(self) -> "Lockstep":
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        self._cancelled.set()
+        if self._pool is not None:
+            self._pool.shutdown()
+        if self._failures and error is None:
+            warnings.warn(
+                f"The solver could not certify the optimum of {self._failures} fits along the "
+                "path. Raise alpha, or lower smoothness or n_knots.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+    def start(self) -> float:
+        """Fit the unpenalised columns, and return the first lane's highest useful alpha."""
+        self.solve(1)
+        first = self._groups[0].status[0]
+        return float(first["largest"] / first["total"])
+
+    def queue(self, alphas: Floats) -> None:
+        """Add alphas for `solve` to take."""
+        self._alphas = np.concatenate([self._alphas, alphas])
+
+    def solve(self, count: int) -> tuple[list[list[Solution]], Floats]:
+        """Solve the next alphas. Return solutions and summed risks, each by alpha and lane."""
+        stop = self._position + count
+        if self._pool is None:
+            for group in self._groups:
+                group.advance(self._alphas, stop, self._cancelled)
+        else:
+            arguments = (self._alphas, stop, self._cancelled)
+            for task in [self._pool.submit(group.advance, *arguments) for group in self._groups]:
+                task.result()
+        slots = np.arange(self._position, stop) % SLOTS
+        self._position = stop
+        solutions: list[list[Solution]] = [[] for _ in slots]
+        for group in self._groups:
+            self._failures += int(group.fits.done_failed[:, slots].sum())
+            columns, coef = group.fits.done_columns[:, slots], group.fits.done_coef[:, slots]
+            for number, found in enumerate(solutions):
+                found.extend(map(Solution, columns[:, number], coef[:, number]))
+        risks = np.concatenate([group.fits.done_risk[:, slots] for group in self._groups])
+        return solutions, risks.T

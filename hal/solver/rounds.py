@@ -1,0 +1,260 @@
+"""Advance a group of lanes down the path.
+
+A round evaluates every lane's fit, scans the whole basis once for all of them, and then lets each
+lane either certify its optimum or take an active-set step. Likelihood losses step on a stale
+quadratic model, which is rebuilt when it stops contracting and damped when it overshoots. No lane
+reads another's state, so results do not depend on how lanes are grouped into threads.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hal._jit import helper, kernel
+from hal._simd import LANES, load, multiply, splat, store, subtract
+from hal._types import Floats
+from hal.basis.gram import Blocks, counted_products, weighted_products
+from hal.basis.layout import Basis
+from hal.basis.scan import Scratch, accumulate, correlate
+from hal.solver.active_set import HEADROOM, MAX_BATCH, ActiveSet, Batch, admit, descend
+from hal.solver.lanes import SLOTS, Data, Fits, Problem
+from hal.solver.losses import GAUSSIAN, pointwise
+from hal.solver.violators import find_peaks, nominate
+
+FINISHED, UNFINISHED, FULL = range(3)
+#: An alpha at which only unpenalised columns enter.
+NULL_ALPHA = 1e50
+#: How many alphas a lane may run ahead while the others finish.
+LEAD = 2
+_ROUND_LIMIT = 300  # per alpha, plus one for each active column
+_CONTRACTION = 0.15
+_LEAST_CURVATURE = 1e-12
+
+
+class Work(NamedTuple):
+    """One thread's working space."""
+
+    scratch: Scratch
+    blocks: Blocks
+    batch: Batch
+    gradient: Floats  # (n_lanes, capacity) of the active columns
+
+
+@kernel
+def run_rounds(
+    basis: Basis,
+    problem: Problem,
+    data: Data,
+    fits: Fits,
+    status: Any,
+    work: Work,
+    alphas: Floats,
+    stop: int,
+    budget: int,
+) -> int:
+    """Run at most ``budget`` rounds, until every lane has solved ``alphas[:stop]``.
+
+    Returns
+    -------
+    FINISHED, UNFINISHED if the budget ran out, or FULL if the active sets need more room.
+    """
+    limit = min(stop + LEAD, len(alphas))
+    for _ in range(budget):
+        waiting = False
+        for lane in range(len(status)):
+            waiting |= status[lane]["position"] < stop
+            if status[lane]["size"] + HEADROOM > fits.coef.shape[1]:
+                return FULL
+        if not waiting:
+            return FINISHED
+        _evaluate(basis, problem, data, fits, status, work.scratch)
+        correlate(basis, data.residual, work.scratch, data.gradient)
+        for lane in range(len(status)):
+            for i in range(status[lane]["size"]):
+                work.gradient[lane, i] = data.gradient[fits.columns[lane, i], lane]
+                data.gradient[fits.columns[lane, i], lane] = 0.0
+        find_peaks(basis, problem, data)
+
+        for lane in range(len(status)):
+            state = status[lane]
+            if state["position"] >= limit:
+                continue
+            if not _judge(basis, problem, data, fits, lane, state, work, alphas):
+                continue
+            active = ActiveSet(
+                fits.columns[lane], fits.coef[lane], fits.sign[lane], fits.factor[lane]
+            )
+            batch, size = work.batch, state["size"]
+            # A stale factor is first rebuilt, a batch at a time, by the same steps that extend it.
+            built = 0 if state["stale"] else size
+            state["rebuilt"], state["stale"] = state["stale"], 0
+            while True:
+                rebuilding = built < size
+                count, slack = min(MAX_BATCH, size - built), -1.0
+                if not rebuilding:
+                    count, slack = _set_up_step(
+                        basis, problem, data, fits, lane, state, work, alphas[state["position"]]
+                    )
+                for panel in range(count // LANES + 1):
+                    for i in range(built + count):
+                        store(batch.panels, (panel * len(batch.solved) + i) * LANES, splat(0.0))
+                columns = active.columns[: built + count]
+                if count and state["counted"]:
+                    counted_products(
+                        basis, columns, count, data.mask[lane], work.blocks, batch.panels
+                    )
+                elif count:
+                    weight = data.curvature[lane]
+                    weighted_products(basis, columns, count, weight, work.blocks, batch.panels)
+                built = admit(active, built, batch, count, slack)
+                if not rebuilding:
+                    break
+            state["size"] = descend(active, built, batch)
+    return UNFINISHED
+
+
+@helper
+def _evaluate(
+    basis: Basis, problem: Problem, data: Data, fits: Fits, status: Any, scratch: Scratch
+) -> None:
+    """Compute every lane's linear predictor, weighted residual and (if not Gaussian) loss."""
+    coef = data.gradient  # borrowed: the scan that follows overwrites it
+    for section in range(len(data.used)):
+        data.used[section] = False
+    for lane in range(len(status)):
+        for i in range(status[lane]["size"]):
+            section = basis.column_section[fits.columns[lane, i]]
+            if not data.used[section]:
+                data.used[section] = True
+                for column in range(basis.first_column[section], basis.first_column[section + 1]):
+                    store(coef, column * LANES, splat(0.0))
+            coef[fits.columns[lane, i], lane] = fits.coef[lane, i]
+    for i in range(len(problem.y)):
+        store(data.eta, i * LANES, splat(problem.offset[i]))
+    accumulate(basis, coef, data.used, scratch, data.eta)
+
+    if problem.loss == GAUSSIAN:
+        for i in range(len(problem.y)):
+            error = subtract(splat(problem.y[i]), load(data.eta, i * LANES))
+            store(data.residual, i * LANES, multiply(error, load(data.weight, i * LANES)))
+        return
+    for lane in range(len(status)):
+        total = 0.0
+        for i in range(len(problem.y)):
+            if data.weight[i, lane] > 0:
+                loss, error, _ = pointwise(problem.loss, problem.y[i], data.eta[i, lane])
+                total += data.weight[i, lane] * loss
+                data.residual[i, lane] = data.weight[i, lane] * error
+        status[lane]["loss"] = total
+
+
+@helper
+def _judge(
+    basis: Basis,
+    problem: Problem,
+    data: Data,
+    fits: Fits,
+    lane: int,
+    state: Any,
+    work: Work,
+    alphas: Floats,
+) -> bool:
+    """Undo an overshoot, or record an optimum and move on. Return whether a step should follow."""
+    alpha, size = alphas[state["position"]] * state["total"], state["size"]
+    norm = worst = 0.0
+    for i in range(size):
+        penalty = problem.penalty[fits.columns[lane, i]]
+        norm += penalty * abs(fits.coef[lane, i])
+        worst = max(worst, abs(work.gradient[lane, i] - alpha * penalty * fits.sign[lane, i]))
+    state["rounds"] += 1
+    if problem.loss != GAUSSIAN:
+        rise = state["loss"] - state["saved_loss"] + alpha * (norm - state["saved_norm"])
+        if not rise <= 1e-11 * (abs(state["saved_loss"]) + state["total"]):
+            state["size"] = state["saved_size"]
+            for i in range(state["size"]):
+                fits.columns[lane, i] = fits.saved_columns[lane, i]
+                fits.coef[lane, i], fits.sign[lane, i] = (
+                    fits.saved_coef[lane, i],
+                    fits.saved_sign[lane, i],
+                )
+            state["damping"] *= 8.0 if state["rebuilt"] else 1.0
+            state["stale"], state["saved_loss"] = 1, np.inf
+            return False
+        state["saved_loss"], state["saved_norm"] = state["loss"], norm
+        state["damping"] = max(1.0, state["damping"] / 2)
+
+    slack = _slack(problem, state, alphas[state["position"]])
+    if worst > max(slack, _CONTRACTION * state["last_push"]):
+        state["stale"] = 1
+    solved = worst <= slack and norm < np.inf  # false for NaN too
+    if solved:
+        n_new, state["largest"] = nominate(
+            basis, problem, data, lane, alpha, slack, np.int64(1), work.batch
+        )
+        solved = n_new == 0
+    if solved or state["rounds"] > _ROUND_LIMIT + size:
+        _record(problem, data, fits, lane, state, not solved)
+        state["position"] += 1
+        state["rounds"] = 0
+        if state["position"] == len(alphas):
+            state["last_push"] = np.inf
+            return False
+    if state["stale"] and not state["counted"]:
+        for i in range(len(problem.y)):
+            curvature = pointwise(problem.loss, problem.y[i], data.eta[i, lane])[2]
+            data.curvature[lane, i] = data.weight[i, lane] * max(curvature, _LEAST_CURVATURE)
+    return True
+
+
+@helper
+def _slack(problem: Problem, state: Any, alpha: float) -> float:
+    """Return the violation that counts as none. The null fit, at a huge alpha, is the tightest."""
+    relative = state["tolerance"] * alpha if alpha < NULL_ALPHA else 0.0
+    return float((relative + problem.noise) * state["total"])
+
+
+@helper
+def _set_up_step(
+    basis: Basis,
+    problem: Problem,
+    data: Data,
+    fits: Fits,
+    lane: int,
+    state: Any,
+    work: Work,
+    alpha: float,
+) -> tuple[int, float]:
+    """Save the fit, and fill the batch with violators and right-hand sides."""
+    batch, size, slack = work.batch, state["size"], _slack(problem, state, alpha)
+    alpha *= state["total"]
+    limit = min(MAX_BATCH, (size // 32 + 1) * LANES - 1)
+    n_new = nominate(basis, problem, data, lane, alpha, slack, limit, batch)[0]
+    largest = 0.0
+    for i in range(size):
+        column, sign = fits.columns[lane, i], fits.sign[lane, i]
+        fits.saved_columns[lane, i] = column
+        fits.saved_coef[lane, i], fits.saved_sign[lane, i] = fits.coef[lane, i], sign
+        push = work.gradient[lane, i] - alpha * problem.penalty[column] * sign
+        largest = max(largest, abs(push))
+        batch.solved[i] = push / state["damping"]
+    for c in range(n_new):
+        fits.columns[lane, size + c] = batch.columns[c]
+        largest = max(largest, abs(batch.push[c]))
+        batch.push[c] /= state["damping"]
+    state["saved_size"], state["last_push"] = size, largest
+    return n_new, slack / 2 / state["damping"]
+
+
+@helper
+def _record(problem: Problem, data: Data, fits: Fits, lane: int, state: Any, failed: bool) -> None:
+    slot = state["position"] % SLOTS
+    for i in range(fits.coef.shape[1]):
+        in_use = i < state["size"]
+        fits.done_columns[lane, slot, i] = fits.columns[lane, i] if in_use else 0
+        fits.done_coef[lane, slot, i] = fits.coef[lane, i] if in_use else 0.0
+    risk = 0.0
+    for i in range(len(problem.y)):
+        if data.held_out[lane, i] > 0:
+            loss = pointwise(problem.loss, problem.y[i], data.eta[i, lane])[0]
+            risk += data.held_out[lane, i] * problem.weight[i] * loss
+    fits.done_risk[lane, slot], fits.done_failed[lane, slot] = risk, failed

@@ -1,0 +1,72 @@
+"""Decide, from the cross-validated risk so far, when the path has gone far enough."""
+
+import math
+from collections.abc import Sequence
+
+#: A whole path ends at this share of its first alpha, unless the risk is still falling there.
+USUAL_END = 1e-4
+#: No path goes below this share of its first alpha.
+LAST_END = 1e-9
+
+# A needless parameter costs about risk / n. Rises are counted in that unit, so that the rule is as
+# patient on a million rows as on a hundred.
+_CLEAR_RISE = 12.0
+_PAST_MINIMUM = 0.6
+# A minimum that is hardly below the null fit may be a lucky dip before the real descent.
+_CLEAR_GAIN = 0.1
+_PAST_WEAK_MINIMUM = 0.35
+
+
+class StoppingRule:
+    """Follows the risk along a falling sequence of alphas."""
+
+    def __init__(
+        self, alphas: Sequence[float], n_rows: float, early: bool, negligible: float
+    ) -> None:
+        self._alphas, self._n_rows, self._early = alphas, n_rows, early
+        self._negligible = negligible
+        self._risks: list[float] = []
+        self.best = 0
+
+    def _target(self) -> float:
+        """Return the alpha that the path must reach before the present minimum can stand."""
+        weak = self._risks[self.best] > (1 - _CLEAR_GAIN) * self._risks[0]
+        return self._alphas[self.best] * (_PAST_WEAK_MINIMUM if weak else _PAST_MINIMUM)
+
+    def safe_stride(self, most: int) -> int:
+        """Return how many more alphas are sure to be needed, and at least one."""
+        if not self._risks:
+            return most
+        ahead = self._alphas[len(self._risks) : len(self._risks) + most]
+        target = self._target()
+        return min(most, 1 + sum(alpha > target for alpha in ahead))
+
+    def is_done(self, risk: float) -> bool:
+        """Take the next alpha's risk, and say whether to stop there."""
+        position = len(self._risks)
+        self._risks.append(risk)
+        if risk < self._risks[self.best] * (1 - 1e-9):
+            self.best = position
+        alpha, lowest = self._alphas[position], self._risks[self.best]
+        if alpha <= USUAL_END * self._alphas[0] * (1 + 1e-9) and not self.is_falling():
+            return True
+        risen = risk - lowest > lowest * _CLEAR_RISE / self._n_rows and risk > self._risks[-2]
+        return self._early and risen and alpha <= self._target()
+
+    def is_falling(self) -> bool:
+        """Say whether the last halving of alpha brought a gain worth having."""
+        position = len(self._risks) - 1
+        earlier = position
+        while earlier and self._alphas[earlier] < 2 * self._alphas[position]:
+            earlier -= 1
+        gain = self._risks[earlier] - min(self._risks[earlier:])
+        worthwhile = max(
+            self._risks[self.best] * min(1e-3, 1 / self._n_rows), self._negligible * self._risks[0]
+        )
+        return gain > worthwhile
+
+
+def falling_alphas(first: float, ratio: float, last: float) -> list[float]:
+    """Return the geometric sequence from ``first`` that stays above ``last``."""
+    count = math.ceil(math.log(last / first) / math.log(ratio)) if last < first else 0
+    return [first * ratio**step for step in range(count)]

@@ -1,0 +1,118 @@
+"""The rows, outcome and folds of a fit, in the form the solver wants."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hal._types import Booleans, Floats, Integers
+from hal.basis.layout import Layout, Rows
+from hal.basis.scan import count_support
+from hal.solver.lanes import Problem
+from hal.solver.lockstep import Lane
+from hal.solver.losses import BINOMIAL, GAUSSIAN, Loss
+
+Fold = tuple[Integers, Integers]
+
+# Tolerances on the optimality conditions, relative to alpha.
+_FIT_TOLERANCE = 1e-9
+_FOLD_TOLERANCE = 1e-6
+_NOISE = 1e-12
+
+
+class Task:
+    """Rows are put in one canonical order, so that no result depends on the order they came in.
+
+    Rows of zero weight are left out, so they supply no knots. A squared-error outcome is centred
+    and divided by ``scale``; alphas and coefficients inside the solver are on that scale too.
+    """
+
+    def __init__(
+        self,
+        X: Floats,
+        y: Floats,
+        weight: Floats,
+        offset: Floats,
+        loss: Loss,
+        folds: Sequence[Fold],
+    ) -> None:
+        n_given = len(y)
+        order = _canonical_order(X, y, weight, offset)
+        order = order[weight[order] > 0]
+        y, weight, offset = y[order], _simplest_weights(weight[order]), offset[order]
+        whole = np.array_equal(weight, np.round(weight))
+        #: The number of rows, with whole-number weights counted as repeats.
+        self.n_rows = float(weight.sum()) if whole else float(len(y))
+        self.rows, self.loss = Rows(X[order], weight), loss
+        self.centre, self.scale = 0.0, 1.0
+        if loss.code == GAUSSIAN:
+            y, offset = y - offset, np.zeros(len(y))
+            self.centre = float(y[0] + np.average(y - y[0], weights=weight))
+            spread = np.abs(y - self.centre).max() or 1.0
+            unit = (y - self.centre) / spread
+            self.scale = float(spread * np.sqrt(np.average(unit**2, weights=weight))) or 1.0
+            y = (y - self.centre) / self.scale
+        self.y, self.offset = y, offset
+        uses = (
+            [np.bincount(part, minlength=n_given)[order].astype(np.int16) for part in fold]
+            for fold in folds
+        )
+        # A fold with no event to train on predicts the same at every alpha, at infinite loss.
+        self.folds = [
+            (train, test)
+            for train, test in uses
+            if train.any() and test.any() and not self.is_degenerate(train > 0)
+        ]
+
+    def is_degenerate(self, chosen: Booleans) -> bool:
+        """Say whether these rows' best intercept is infinite."""
+        y = self.y[chosen]
+        if self.loss.code == GAUSSIAN:
+            return False
+        return bool(not y.any() or (self.loss.code == BINOMIAL and y.all()))
+
+    def problem(self, layout: Layout, min_support: int) -> Problem:
+        penalty = np.array([section.penalty for section in layout.sections], float)
+        penalty = penalty[layout.basis.column_section]
+        if min_support > 1:
+            penalty[(count_support(layout.basis) < min_support) & (penalty > 0)] = np.inf
+        sign = np.array([section.sign for section in layout.sections], float)
+        noise = _NOISE * max(1.0, float(self.y.mean()))
+        return Problem(self.loss.code, self.y, self.rows.weight, self.offset, penalty, sign, noise)
+
+    def lanes(self, allowed: Booleans) -> list[Lane]:
+        """Make the fit to all rows, then the folds, one lane for each row of ``allowed``."""
+        everything = np.ones(len(self.y), np.int16)
+        lanes = []
+        for (train, test), own in zip([(everything, everything * 0), *self.folds], allowed):
+            intercept = 0.0
+            if self.loss.code != GAUSSIAN:
+                weight = self.rows.weight * train
+                mean, offset = np.average([self.y, self.offset], axis=1, weights=weight)
+                intercept = float(self.loss.link(mean) - offset)
+            tolerance = _FOLD_TOLERANCE if lanes else _FIT_TOLERANCE
+            lanes.append(Lane(train, test, own, intercept, tolerance))
+        return lanes
+
+    def fold_sizes(self) -> Floats:
+        return np.array([(self.rows.weight * test).sum() for _, test in self.folds])
+
+    def fold_floors(self) -> Floats:
+        floor = self.rows.weight * self.loss.floor(self.y)
+        return np.array([(floor * test).sum() for _, test in self.folds])
+
+
+def _canonical_order(X: Floats, *others: Floats) -> Integers:
+    keys = [*X.T, *others]
+    order = np.argsort(keys[0], kind="stable")
+    tied = np.r_[False, np.diff(keys[0][order]) == 0]
+    tied[:-1] |= tied[1:].copy()
+    rows = order[tied]
+    order[tied] = rows[np.lexsort([key[rows] for key in reversed(keys)])]
+    return order
+
+
+def _simplest_weights(weight: Floats) -> Floats:
+    """Remove the weights' common factor, which has no bearing on a mean loss."""
+    if weight.max() < 2**31 and np.array_equal(weight, np.round(weight)):
+        return weight / np.gcd.reduce(weight.astype(np.int64))
+    return weight / weight.max()
