@@ -1,0 +1,277 @@
+"""The context C(t): a fixed-size summary of what was known before treatment t."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hal import _checks
+from hal._encoding import Column, describe_column, label
+from hal._types import Floats, Integers
+
+Row = Mapping[str, Any]
+Levels = Mapping[str, Sequence[str]]
+MISSING = "(missing)"
+
+
+@dataclass(frozen=True)
+class Context:
+    """Says which history the treatment's effect may depend on.
+
+    Parameters
+    ----------
+    lags
+        ``{"Y": 2}`` gives Y one and two steps ago. A person's first steps, which lack these lags,
+        serve only as history.
+    current
+        Columns measured *before* the treatment in their own row. Nothing else of that row is used.
+    running
+        Columns whose mean over all earlier steps is used.
+    rolling
+        ``{"Y": 7}`` gives the mean of Y over the last 7 steps.
+    ewma
+        ``{"Y": 5}`` gives an exponentially weighted mean with a half-life of 5 steps.
+    functions
+        ``{"name": function}``, where the function takes a DataFrame of the person's earlier rows
+        (at least one) and returns a number.
+
+    Notes
+    -----
+    Means skip missing values. A missing number is replaced by that feature's last known value, or
+    by 0 if there is none, and flagged in a column "<feature>_missing". Missing text is a level.
+    """
+
+    lags: Mapping[str, int] = field(default_factory=dict)
+    current: Sequence[str] = ()
+    running: Sequence[str] = ()
+    rolling: Mapping[str, int] = field(default_factory=dict)
+    ewma: Mapping[str, float] = field(default_factory=dict)
+    functions: Mapping[str, Callable[[pd.DataFrame], float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("current", "running"):
+            given = getattr(self, name)
+            object.__setattr__(
+                self, name, (given,) if isinstance(given, str) else tuple(given or ())
+            )
+        for name in ("lags", "rolling", "ewma", "functions"):
+            given = getattr(self, name) or {}
+            if not isinstance(given, Mapping):
+                raise ValueError(f"{name} must be a mapping such as {{'Y': 2}}; got {given!r}.")
+            object.__setattr__(self, name, dict(given))
+            for column, value in given.items():
+                if name == "ewma":
+                    _checks.check_between(f"ewma[{column!r}]", value, 0)
+                elif name != "functions":
+                    _checks.check_count(f"{name}[{column!r}]", value, 1)
+                elif not callable(value):
+                    raise ValueError(f"functions[{column!r}] must be callable; got {value!r}.")
+        names = [name for name, _ in self._features()]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(
+                    f"The context has two features named {name!r}. Drop or rename one."
+                )
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the context reads, other than through ``functions``."""
+        return list(
+            dict.fromkeys([*self.current, *self.lags, *self.running, *self.rolling, *self.ewma])
+        )
+
+    def _features(self) -> list[tuple[str, str | None]]:
+        """List each feature's name, with the column it copies if it is not a summary."""
+        copies = [(column, column) for column in self.current]
+        copies += [(f"{c}_lag{lag + 1}", c) for c, most in self.lags.items() for lag in range(most)]
+        summaries = [f"{column}_mean" for column in self.running]
+        summaries += [f"{column}_mean{window}" for column, window in self.rolling.items()]
+        summaries += [f"{column}_ewma" for column in self.ewma] + list(self.functions)
+        return [*copies, *((name, None) for name in summaries)]
+
+    def _check(self, known: Collection[str], treatment: str | None, outcome: str | None) -> None:
+        for column in self.columns:
+            if column not in known:
+                raise ValueError(
+                    f"The context names {column!r}, which is not a column. {_checks.suggest(column, known)}"
+                )
+        for column in self.current:
+            if column in (treatment, outcome):
+                raise ValueError(
+                    f"{column!r} is not known before treatment, so it cannot be a current covariate. Use its lags instead."
+                )
+
+    def build(self, frame: pd.DataFrame, id: str | None = None) -> pd.DataFrame:
+        """Return the context of each row that has all its lags. Rows must be in time order."""
+        people = (
+            np.zeros(len(frame), int)
+            if id is None
+            else _checks.check_groups(id, frame[id], len(frame))
+        )
+        features, rows, values = tabulate(self, frame, people)
+        return features.frame(values, frame.index[rows])
+
+
+class Features:
+    """Converts a context's values to the numbers that learners see, and to a readable table."""
+
+    def __init__(self, context: Context, levels: Levels) -> None:
+        self.context, self.levels = context, levels
+        for column in (*context.running, *context.rolling, *context.ewma):
+            if column in levels:
+                raise ValueError(
+                    f"The context takes a mean of {column!r}, which holds text. Use its lags instead."
+                )
+        self.columns = [
+            Column(name, (*levels[source], MISSING) if source in levels else None)
+            for name, source in context._features()
+        ]
+        self.names: list[str] = []
+        for column in self.columns:
+            own = [f"{column.name} = {level}" for level in column.levels or ()]
+            self.names += own or [column.name, f"{column.name}_missing"]
+
+    def encode(self, values: Iterable[Any], previous: Sequence[float] | None) -> list[float]:
+        """Encode one step's values, filling gaps from the encoding of the step before."""
+        encoded: list[float] = []
+        for column, value in zip(self.columns, values, strict=True):
+            if column.levels is not None:
+                level = MISSING if value is None else value
+                encoded += [float(level == option) for option in column.levels]
+            elif value is None:
+                encoded += (previous[len(encoded)] if previous else 0.0, 1.0)
+            else:
+                encoded += (value, 0.0)
+        return encoded
+
+    def informative(self, values: Floats) -> Integers:
+        """Return the encoded columns other than flags and levels that never occur."""
+        measured = {column.name for column in self.columns}
+        return np.flatnonzero(
+            values.any(axis=0) | np.array([name in measured for name in self.names], bool)
+        )
+
+    def frame(self, values: Floats, index: Any = None) -> pd.DataFrame:
+        table: dict[str, Any] = {}
+        start = 0
+        for column in self.columns:
+            own = values[:, start : start + len(column.levels or "..")]
+            if column.levels is not None:
+                table[column.name] = np.array(column.levels, object)[own.argmax(axis=1)]
+            else:
+                table[column.name] = own[:, 0]
+                if own[:, 1].any():
+                    table[f"{column.name}_missing"] = own[:, 1]
+            start += own.shape[1]
+        return pd.DataFrame(table, index=pd.RangeIndex(len(values)) if index is None else index)
+
+
+class History:
+    """One person's rows, from which each step's context is computed in constant time.
+
+    A row maps columns to numbers, levels or None. Trials and analyses both use this class.
+    """
+
+    def __init__(self, features: Features, past: Callable[[int], pd.DataFrame]) -> None:
+        self.rows: list[Row] = []
+        self._features, self._context, self._past = features, features.context, past
+        context = features.context
+        self.first_step = max(context.lags.values(), default=0)
+        self._means = [(column, 1.0) for column in context.running]
+        self._means += [
+            (column, 0.5 ** (1 / half_life)) for column, half_life in context.ewma.items()
+        ]
+        self._lags = [
+            (column, lag + 1) for column, most in context.lags.items() for lag in range(most)
+        ]
+        # Entry t of each is computed from rows before t, and the current columns of row t.
+        self._sums: list[list[tuple[float, float]]] = [[(0.0, 0.0)] * len(self._means)]
+        self._encoded: list[list[float]] = []
+
+    def put(self, step: int, row: Row) -> None:
+        """Append a row, or replace one and forget what was computed from it."""
+        self.rows[step : step + 1] = [row]
+        del self._sums[step + 1 :], self._encoded[step + 1 :]
+
+    def context(self, step: int) -> list[float]:
+        while len(self._encoded) <= step:
+            self._encoded.append(self._encode(len(self._encoded), self.rows[len(self._encoded)]))
+        return self._encoded[step]
+
+    def next_context(self, row: Row) -> list[float]:
+        """Return the context of a row that is about to be appended."""
+        if self.rows:
+            self.context(len(self.rows) - 1)
+        return self._encode(len(self.rows), row)
+
+    def _encode(self, step: int, now: Row) -> list[float]:
+        context, rows = self._context, self.rows
+        values = [now.get(column) for column in context.current]
+        values += [
+            rows[step - lag].get(column) if lag <= step else None for column, lag in self._lags
+        ]
+        if self._means or context.rolling:
+            means = [
+                total / weight if weight else None for total, weight in self._sums_before(step)
+            ]
+            values += means[: len(context.running)]
+            for column, window in context.rolling.items():
+                seen = [
+                    row[column]
+                    for row in rows[max(step - window, 0) : step]
+                    if row.get(column) is not None
+                ]
+                values.append(math.fsum(seen) / len(seen) if seen else None)
+            values += means[len(context.running) :]
+        for name, function in context.functions.items():
+            values.append(_as_number(name, function(self._past(step))) if step else None)
+        return self._features.encode(values, self._encoded[step - 1] if step else None)
+
+    def _sums_before(self, step: int) -> list[tuple[float, float]]:
+        while len(self._sums) <= step:
+            row, sums = self.rows[len(self._sums) - 1], []
+            for (column, decay), (total, weight) in zip(self._means, self._sums[-1], strict=True):
+                value = row.get(column)
+                sums.append((decay * total + (value or 0.0), decay * weight + (value is not None)))
+            self._sums.append(sums)
+        return self._sums[step]
+
+
+def _as_number(name: str, value: Any) -> float | None:
+    if np.ndim(value) == 0 and pd.isna(value):
+        return None
+    if not isinstance(value, int | float | np.number | np.bool_) or math.isinf(value):
+        raise ValueError(f"functions[{name!r}] must return one finite number; got {value!r}.")
+    return float(value)
+
+
+def tabulate(
+    context: Context, frame: pd.DataFrame, people: Integers
+) -> tuple[Features, Integers, Floats]:
+    """Return the features, the positions of the rows that have their lags, and those rows' values."""
+    context._check(list(frame.columns), None, None)
+    levels, cells = {}, {}
+    for name in context.columns:
+        values, where = frame[name], f"Column {name!r}"
+        own = describe_column(name, values).levels
+        if own is None:
+            numbers = _checks.as_floats(where, values, len(frame))
+            _checks.refuse_rows(where, values, np.isinf(numbers), "must not be infinite")
+            cells[name] = [None if math.isnan(number) else number for number in numbers.tolist()]
+        else:
+            levels[name] = sorted(set(own) - {MISSING})
+            cells[name] = [None if pd.isna(value) else label(value) for value in values]
+    features = Features(context, levels)
+    values, complete = np.zeros((len(frame), len(features.names))), np.zeros(len(frame), bool)
+    order = np.argsort(people, kind="stable")
+    for own_rows in np.split(order, np.flatnonzero(np.diff(people[order])) + 1):
+        history = History(features, lambda step, rows=own_rows: frame.iloc[rows[:step]])  # type: ignore[misc]
+        history.rows = [
+            {name: cell[row] for name, cell in cells.items()} for row in own_rows.tolist()
+        ]
+        values[own_rows] = [history.context(step) for step in range(len(own_rows))]
+        complete[own_rows[history.first_step :]] = True
+    return features, np.flatnonzero(complete), values[complete]
