@@ -121,7 +121,10 @@ class BaseHAL(BaseEstimator):
         groups: Any,
         offset: Any,
     ) -> Callable[[float], HALPath]:
-        """Fit, and return a function that solves the chosen basis down to another alpha."""
+        """Fit, and return a function that solves down to another alpha.
+
+        That function uses the chosen basis, with pairs added if "auto" tried and rejected them.
+        """
         goal, n_rows = self._goal(), len(X)
         weight = _checks.check_weights(sample_weight, n_rows)
         shift = (
@@ -161,7 +164,9 @@ class BaseHAL(BaseEstimator):
 
         def solve(alpha: float) -> HALPath:
             onward = replace(goal, alpha=alpha, l1_bound=None, alphas=None, cross_validate=False)
-            return make_path(trace_path(task, chosen.trace.layout, onward), task)
+            alike = (own for own in tried if own.recipe.orders == chosen.recipe.orders)
+            richer = next((own for own in alike if own.degree == 2 > chosen.degree), chosen)
+            return make_path(trace_path(task, richer.trace.layout, onward), task)
 
         return solve
 

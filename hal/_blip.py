@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 METHODS = ("undersmoothed", "selected_basis", "delta")
 _FEWEST_ROWS = 10
+_ALPHA_CAP = 0.85
 _PASSED_ON = (
     "max_degree",
     "smoothness",
@@ -35,8 +36,19 @@ _PASSED_ON = (
 )
 
 
-def undersmoothing(n_terms: int) -> float:
-    return 0.5
+def _undersmoothed_alpha(model: HALRegressor, X: Floats, y: Floats) -> float:
+    """Return a penalty low enough that whatever the noise could be hiding gets a term.
+
+    Cross-validation often drops a weak effect altogether, and an interval around what is left
+    misses it. A step's score has a standard error of at most half of sigma / sqrt(n), so the cap
+    admits every step that stands 1.7 such errors out. Splines have no such common scale.
+    """
+    if model.smoothness_.any():
+        return float(model.alpha_ / 2)
+    noise = model.cv_risk_
+    if noise is None:
+        noise = np.mean((y - model.intercept_ - model._terms.combine(X, model.coef_)) ** 2)
+    return float(min(model.alpha_, _ALPHA_CAP * math.sqrt(noise / len(y)) or math.inf))
 
 
 class HALBlip(BaseEstimator):
@@ -147,11 +159,16 @@ class HALBlip(BaseEstimator):
         self.pseudo_outcome_, self.propensity_ = pseudo_outcome, propensity
         return self
 
-    def fit_pseudo_outcome(self, X: Any, pseudo_outcome: Any, *, groups: Any = None) -> Self:
-        """Fit to a pseudo-outcome of your own, whose conditional mean is the blip."""
+    def fit_pseudo_outcome(
+        self, X: Any, pseudo_outcome: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> Self:
+        """Fit to a pseudo-outcome of your own, whose conditional mean is the blip.
+
+        Weights, such as inverse variances, serve the blip's fit and not the average effect.
+        """
         encoder, features = Encoder.learn(X)
         values = _checks.finite_vector("pseudo_outcome", pseudo_outcome, len(features))
-        self._fit(encoder, features, values, self._units(groups, len(features)))
+        self._fit(encoder, features, values, self._units(groups, len(features)), sample_weight)
         self.pseudo_outcome_ = values
         return self
 
@@ -168,7 +185,14 @@ class HALBlip(BaseEstimator):
             )
         return units
 
-    def _fit(self, encoder: Encoder, X: Floats, y: Floats, groups: Integers | None) -> None:
+    def _fit(
+        self,
+        encoder: Encoder,
+        X: Floats,
+        y: Floats,
+        groups: Integers | None,
+        sample_weight: Any = None,
+    ) -> None:
         methods = (
             [self.interval_methods]
             if isinstance(self.interval_methods, str)
@@ -180,7 +204,8 @@ class HALBlip(BaseEstimator):
         generator = _checks.make_generator(self.random_state)
         options = {name: getattr(self, name) for name in _PASSED_ON}
         model = HALRegressor(**options, random_state=int(generator.integers(2**31)))
-        solve = model._fit(encoder, X, y, "squared_error", None, groups, None)
+        solve = model._fit(encoder, X, y, "squared_error", sample_weight, groups, None)
+        weight = _checks.check_weights(sample_weight, len(y))
 
         units = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
         terms, coef = model._terms, np.r_[model.intercept_, model.coef_]
@@ -190,6 +215,7 @@ class HALBlip(BaseEstimator):
             self._resamples = bootstrap_coefficients(
                 with_intercept(terms, X),
                 y,
+                weight,
                 units,
                 model.alpha_,
                 model.l1_norm_,
@@ -198,13 +224,12 @@ class HALBlip(BaseEstimator):
             )
             self._spreads["selected_basis"] = from_resamples(terms, coef, self._resamples)
         if "delta" in methods:
-            self._spreads["delta"] = sandwich(terms, coef, X, y, units)
+            self._spreads["delta"] = sandwich(terms, coef, X, y, weight, units)
         if "undersmoothed" in methods:
-            self._solve = solve
-            path = solve(model.alpha_ * undersmoothing(len(model.coef_)))
+            path = solve(_undersmoothed_alpha(model, X, y))
             more_terms, slopes, intercept = path._fit(len(path.alphas) - 1)
             self._spreads["undersmoothed"] = sandwich(
-                more_terms, np.r_[intercept, slopes], X, y, units
+                more_terms, np.r_[intercept, slopes], X, y, weight, units, pooled=True
             )
 
         totals = np.bincount(units, y - y.mean())
@@ -232,7 +257,7 @@ class HALBlip(BaseEstimator):
         Parameters
         ----------
         method : str
-            "undersmoothed" is for reporting: a sandwich interval around a less penalised fit,
+            "undersmoothed" is for reporting: a sandwich interval around a richer fit,
             widened if need be to hold the estimate. The paper's "selected_basis" (a bootstrap of
             the chosen terms) and "delta" (their sandwich) are narrower, and cover too rarely.
         """

@@ -13,6 +13,10 @@ import pandas as pd
 from hal._types import Booleans, Floats, Integers
 
 
+class TooFewRows(ValueError):
+    """The data are in order, but there are not yet enough of them."""
+
+
 def first_row(values: Any, bad: Booleans) -> str:
     """Name the first bad row: by its label if ``values`` has an index, or else by position."""
     position = int(np.argmax(bad))
@@ -27,6 +31,9 @@ def refuse_rows(name: str, values: Any, bad: Booleans, demand: str) -> None:
     if bad.any():
         value = np.asarray(values, object).reshape(len(bad))[np.argmax(bad)]
         shown = repr(value) if isinstance(value, str) else str(value).replace("nan", "NaN")
+        column = getattr(values, "name", None)
+        if isinstance(column, str) and column != name and repr(column) not in name:
+            name += f" (column {column!r})"
         raise ValueError(f"{name} {demand}, but has {shown} in {first_row(values, bad)}.")
 
 
@@ -82,7 +89,7 @@ def check_treatment(name: str, values: Any, n_rows: int) -> Floats:
         raise ValueError(str(error).replace("must hold numbers", demand)) from None
     refuse_rows(name, values, (treatment != 0) & (treatment != 1), demand)
     if treatment.min() == treatment.max():
-        raise ValueError(
+        raise TooFewRows(
             f"{name} has one arm only: every row is {treatment[0]:g}. An effect needs rows from "
             "both arms."
         )

@@ -34,11 +34,17 @@ def with_intercept(terms: Terms, X: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Spread:
-    """Coefficients, the intercept first, whose covariance is ``root.T @ root``."""
+    """Coefficients, the intercept first, whose covariance is ``root.T @ root``.
+
+    If ``mean_variance`` is set, a row's variance is averaged with it, but lowered by a fifth at
+    most. A lasso's bias is no smaller where it happened to put no knot, and its variance is less
+    than least squares' in the slivers between close knots.
+    """
 
     terms: Terms
     coef: Floats
     root: Floats
+    mean_variance: float | None = None
 
     def at(self, X: Floats) -> tuple[Floats, Floats]:
         """Return the centre and the standard error in each row."""
@@ -52,7 +58,12 @@ class Spread:
                     self.coef @ values,
                     np.sqrt(np.einsum("ji,ji->i", scaled, scaled)),
                 )
-        return centre, error
+        return centre, self.pool(error)
+
+    def pool(self, error: Any) -> Any:
+        if self.mean_variance is None:
+            return error
+        return np.sqrt(np.maximum((error**2 + self.mean_variance) / 2, 0.8 * error**2))
 
     def band_multiple(self, X: Floats, level: float) -> float:
         """Return the quantile of the largest standardised Gaussian error over the rows of ``X``."""
@@ -70,12 +81,18 @@ class Spread:
             "terms": _saving.terms_state(self.terms),
             "coef": self.coef.tolist(),
             "root": self.root.tolist(),
+            "mean_variance": self.mean_variance,
         }
 
     @classmethod
     def read(cls, state: dict[str, Any], n_features: int) -> "Spread":
         terms = _saving.read_terms(state["terms"], n_features)
-        return cls(terms, np.array(state["coef"], float), np.array(state["root"], float))
+        return cls(
+            terms,
+            np.array(state["coef"], float),
+            np.array(state["root"], float),
+            state["mean_variance"],
+        )
 
 
 def _compact(deviations: Floats) -> Floats:
@@ -89,7 +106,15 @@ def from_resamples(terms: Terms, coef: Floats, resamples: Floats) -> Spread:
     return Spread(terms, coef, _compact(deviations))
 
 
-def sandwich(terms: Terms, coef: Floats, X: Floats, y: Floats, units: Integers) -> Spread:
+def sandwich(
+    terms: Terms,
+    coef: Floats,
+    X: Floats,
+    y: Floats,
+    weight: Floats,
+    units: Integers,
+    pooled: bool = False,
+) -> Spread:
     """Put the robust least-squares covariance of these columns around a lasso fit.
 
     Scores are summed within units, and are taken as uncorrelated between them. That holds for
@@ -97,8 +122,10 @@ def sandwich(terms: Terms, coef: Floats, X: Floats, y: Floats, units: Integers) 
     """
     values, n_units = with_intercept(terms, X), int(units.max()) + 1
     with one_thread():
-        residual = y - coef @ values
+        residual = weight * (y - coef @ values)
         scores = np.array([np.bincount(units, column * residual, n_units) for column in values]).T
-        inverse = np.linalg.pinv(values @ values.T, rcond=1e-12, hermitian=True)
+        inverse = np.linalg.pinv((values * weight) @ values.T, rcond=1e-12, hermitian=True)
         freedom = n_units / (n_units - 1) * (len(y) - 1) / max(len(y) - len(values), 1)
-        return Spread(terms, coef, _compact(scores) @ inverse * np.sqrt(freedom))
+        root = _compact(scores) @ inverse * np.sqrt(freedom)
+        mean_variance = float(((root @ values) ** 2).sum() / len(y)) if pooled else None
+    return Spread(terms, coef, root, mean_variance)

@@ -22,7 +22,8 @@ WARM_UP, _GROWTH = 20, 0.4
 #: Estimated probabilities that are divided by stay this far from zero.
 SMALLEST_PROBABILITY = 0.025
 N_FOLDS = 5
-_MOST_PAIRED, _MOST_TRIPLED = 16, 6
+MOST_PAIRED, _MOST_TRIPLED = 16, 5
+_ARM_PENALTY = 0.6
 
 
 def quick_settings(n_rows: int) -> dict[str, Any]:
@@ -41,16 +42,29 @@ def quick_settings(n_rows: int) -> dict[str, Any]:
     }
 
 
-def _default_outcome_model(n_rows: int, n_columns: int) -> HALRegressor:
-    """Use all pairs, and with few columns let two of them modify the effect of the last together."""
-    sections = None
-    if n_columns <= _MOST_PAIRED:
-        sections = [own for d in (1, 2) for own in itertools.combinations(range(n_columns), d)]
-        if n_columns <= _MOST_TRIPLED:
-            sections += [
-                (*own, n_columns - 1) for own in itertools.combinations(range(n_columns - 1), 2)
-            ]
-    return HALRegressor(sections=sections, **quick_settings(n_rows))
+def _default_outcome_model(n_rows: int, n_covariates: int, both_arms: bool) -> HALRegressor:
+    """Model the covariates, which are followed by an indicator of each arm if both occur.
+
+    Each arm has a free intercept and terms of its own, so the fit does not depend on which arm is
+    called 1, and a small average effect is not shrunk into a tie. An arm's own terms cover half the
+    rows, so they are penalised less. Pairs of covariates are used while there are few.
+    """
+    singles: list[tuple[int, ...]] = [(column,) for column in range(n_covariates)]
+    pairs = (
+        list(itertools.combinations(range(n_covariates), 2)) if n_covariates <= MOST_PAIRED else []
+    )
+    weights: dict[tuple[int, ...], float] = {}
+    if both_arms:
+        modifiers = singles + pairs * (n_covariates <= _MOST_TRIPLED)
+        weights = {(*own, n_covariates + arm): _ARM_PENALTY for own in modifiers for arm in (0, 1)}
+        weights[n_covariates,] = 0.0
+    return HALRegressor(
+        sections=[*singles, *pairs, *weights], penalty_weights=weights, **quick_settings(n_rows)
+    )
+
+
+def _with_other_arm(X: Floats) -> Floats:
+    return np.concatenate([X, 1 - X[:, -1:]], axis=1)
 
 
 @dataclass(frozen=True)
@@ -59,13 +73,13 @@ class Regression:
 
     model: Any  # a number if the outcome was constant
     names: Sequence[str] | None = None  # a user's learner gets a DataFrame with these columns
-    kept: Integers | None = None  # our own gets an array of these columns
+    kept: Integers | None = None  # our own gets these columns of `_with_other_arm`
 
     def __call__(self, X: Floats) -> Floats:
         if isinstance(self.model, float):
             return np.full(len(X), self.model)
         if self.names is None:
-            linear = self.model._terms.combine(X[:, self.kept], self.model.coef_)
+            linear = self.model._terms.combine(_with_other_arm(X)[:, self.kept], self.model.coef_)
             return np.asarray(self.model._mean(self.model.intercept_ + linear))
         return predict_mean(self.model, pd.DataFrame(X, columns=self.names, copy=False))
 
@@ -109,7 +123,7 @@ class Learner:
     """Fits one kind of model, and remembers its fits by the content of their training rows.
 
     A trial and its analysis ask for the same early blocks again and again. ``learner=None`` is HAL,
-    under the log loss if ``probability`` and otherwise under squared error.
+    under the log loss if ``probability`` and otherwise under squared error, with the treatment last.
     """
 
     _MEMORY = 64
@@ -126,20 +140,22 @@ class Learner:
         if not len(kept):
             return Regression(float(y.mean()))
         own = self._learner is None
-        used = X[:, kept] if own else X
+        both_arms = not self._probability and int(kept[-1]) == X.shape[1] - 1
+        kept = np.append(kept, X.shape[1]) if both_arms else kept
+        used = _with_other_arm(X)[:, kept] if own else X
         key = hashlib.sha1(used.tobytes() + y.tobytes(), usedforsecurity=False).digest()
         model = self._fits.pop(key, None)
         if model is None:
-            model = self._fit_hal(used, y) if own else self._fit_given(used, y, names)
+            model = self._fit_hal(used, y, both_arms) if own else self._fit_given(used, y, names)
         self._fits[key] = model
         if len(self._fits) > self._MEMORY:
             del self._fits[next(iter(self._fits))]
         return Regression(model, kept=kept) if own else Regression(model, names=pd.Index(names))
 
-    def _fit_hal(self, X: Floats, y: Floats) -> Any:
-        model: Any = _default_outcome_model(*X.shape)
-        if self._probability:
-            model = HALClassifier(**quick_settings(len(y)))
+    def _fit_hal(self, X: Floats, y: Floats, both_arms: bool) -> Any:
+        model: Any = HALClassifier(**quick_settings(len(y)))
+        if not self._probability:
+            model = _default_outcome_model(len(y), X.shape[1] - 2 * both_arms, both_arms)
         return model.set_params(random_state=self._seed).fit(X, y)
 
     def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> Any:

@@ -15,7 +15,8 @@ from hal.solver.task import Task
 _HIGHEST_DEGREE = 3
 _MOST_LISTED = 130  # sections of one degree; past it, interactions are grown
 _MOST_GROWN = 45  # sections of one degree, for each lane
-_GAIN = 0.005  # share of the CV risk that a more complex basis must save
+# The share of the CV risk that a higher degree must save: a parameter's worth, or this at most.
+_GAIN = 0.005
 _QUADRATIC_GAIN = 0.02  # more, as quadratic splines extrapolate worst
 _BEHIND = 1.25  # a smoothness this far behind at degree 2 is not tried at degree 3
 _IMPORTANCE_ROWS = 4000
@@ -57,7 +58,7 @@ def search(task: Task, structure: Structure, goal: Goal) -> list[Candidate]:
             ]
             tried += latest
             challenger = min(latest, key=_risk)
-            if _risk(challenger) >= (1 - _GAIN) * _risk(best):
+            if _risk(challenger) >= (1 - min(_GAIN, 1 / task.n_rows)) * _risk(best):
                 break
             best = challenger
     if open_order and any(best.recipe.orders):

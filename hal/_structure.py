@@ -177,12 +177,16 @@ class Structure:
         if weights is not None and not isinstance(weights, Mapping):
             raise ValueError(f"penalty_weights must map sections to numbers; got {weights!r}.")
         found = {}
+        listed = {tuple(self._column[f] for f in own) for own in self.listed or ()}
+        constant = set(self._column) - {
+            c for c, n in zip(self._column, self._n_values, strict=True) if n > 1
+        }
         for key, weight in (weights or {}).items():
             if not (isinstance(weight, numbers.Real) and float(weight) >= 0):
                 raise ValueError(f"penalty_weights[{key!r}] must be 0 or more; got {weight!r}.")
             columns = self._columns("penalty_weights", key)
             if self.listed is not None:
-                absent = all(tuple(self._column[f] for f in own) != columns for own in self.listed)
+                absent = columns not in listed and constant.isdisjoint(columns)
             else:
                 absent = len(columns) > (self.max_degree or 3)
             if absent:

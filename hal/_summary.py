@@ -22,7 +22,7 @@ def term_statistics(terms: Terms, X: Floats, weight: Floats) -> Floats:
     return np.array([support, np.sqrt(np.maximum(square - mean**2, 0))])
 
 
-def _number(value: float, span: float) -> str:
+def format_knot(value: float, span: float) -> str:
     """Round to about a ten-thousandth of the column's range."""
     digits = 4 + max(0, math.floor(math.log10(abs(value) or span)) - math.floor(math.log10(span)))
     return f"{value:.{min(max(digits, 6 if float(value).is_integer() else 4), 17)}g}"
@@ -40,9 +40,9 @@ def describe_terms(terms: Terms, encoder: Encoder) -> list[str]:
             if level is not None:
                 conditions.append(f"{name} = {level}")
             elif order == 0:
-                conditions.append(f"{name} ≥ {_number(knot, span)}")
+                conditions.append(f"{name} ≥ {format_knot(knot, span)}")
             else:
-                shifted = f"{name} {'+' if knot < 0 else '−'} {_number(abs(knot), span)}"
+                shifted = f"{name} {'+' if knot < 0 else '−'} {format_knot(abs(knot), span)}"
                 factors.append(
                     f"({shifted})" + ("" if straight else "₊") + ("²" if order == 2 else "")
                 )

@@ -45,6 +45,13 @@ class Diagnostics:
     variance_drift: float
     warnings: tuple[str, ...]
 
+    def __str__(self) -> str:
+        return (
+            f"Effective sample size {self.effective_sample_size:.0f}; smallest propensity "
+            f"{self.smallest_propensity:.3g}; variance drift {self.variance_drift:.0%}; score "
+            f"residual {self.score_residual:.1g}."
+        )
+
 
 def diagnose(
     steps: Steps, rules: list[Floats], fit: Targeted, index: pd.Index, in_sample: bool

@@ -1,6 +1,7 @@
 """Estimate the value of a treatment rule from an observed series."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,7 @@ def estimate_series(
     _checks.check_count("warm_up", warm_up, 2)
     first = warm_up if "sequential" in rules.values() else 0
     if n_steps <= first:
-        raise ValueError(
+        raise _checks.TooFewRows(
             f"The series is too short: the sequential rule needs more than its warm-up of {warm_up} "
             f"randomised steps, and there are {n_steps}. Collect more, or lower warm_up."
         )
@@ -123,15 +124,11 @@ def estimate_series(
     if propensity is None:
         propensity = _nuisance.crossed_propensity(data, None, None, seed)
     seen = _chance_observed(data, seed)
-    honest = None
-    if any(own != "final" for own in rules.values()):
-        honest = _nuisance.forward_arms(data, learner, warm_up)[:, first:]
+    forward = partial(_nuisance.forward_arms, data, learner, warm_up)
 
     contexts, steps, decisions = series.contexts.iloc[first:], [], []
     for argument, own in rules.items():
-        arms = (
-            data.fit(learner).arms(data.X[first:]) if honest is None or own == "final" else honest
-        )
+        arms = data.fit(learner).arms(data.X[first:]) if own == "final" else forward()[:, first:]
         steps.append(
             Steps(
                 data.treatment[first:],
@@ -154,8 +151,9 @@ def estimate_series(
         contexts,
         series.position[first:],
         series.people[first:],
-        honest,
         seed,
+        forward,
+        partial(_latest_rule, data, learner, smaller_is_better),
     )
     fit = scoring.fit(len(contexts))
     point = summarise(fit)
@@ -163,6 +161,10 @@ def estimate_series(
     return ValueEstimate(
         point.estimate, point.std_error, point.n, influence, _notes(series, first), scoring, fit
     )
+
+
+def _latest_rule(data: Observations, learner: Learner, smaller_is_better: bool) -> Floats:
+    return best_arm(data.fit(learner).arms(data.X), smaller_is_better)
 
 
 def _chance_observed(data: Observations, seed: int) -> Floats:
@@ -192,6 +194,8 @@ def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
         if left_out
         else []
     )
+    if series.gaps:
+        notes.append(series.gaps)
     if n_missing := int(np.isnan(series.data.y).sum()):
         notes.append(
             f"Missing outcomes ({n_missing:,}) are weighted for, assuming that they are missing at "

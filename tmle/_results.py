@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -29,8 +29,10 @@ class Scoring:
     contexts: pd.DataFrame
     position: Integers
     people: Integers
-    honest_arms: Floats | None  # out-of-sample Q, unless only `final` was fitted
     seed: int
+    # These two cover the warm-up too, and fit only when asked.
+    forward_arms: Callable[[], Floats]
+    latest_rule: Callable[[], Floats]
 
     def fit(self, count: int, method: Any = target) -> Targeted:
         fits: list[Targeted] = [
@@ -93,6 +95,11 @@ class ValueEstimate(Estimate):
     def baseline_decisions(self) -> pd.Series | None:
         """The same for the baseline rule."""
         return self._decisions(1) if len(self._scoring.rules) > 1 else None
+
+    @cached_property
+    def latest_decisions(self) -> pd.Series:
+        """What the rule learnt from all the data would do at each scored step."""
+        return self._series(self._scoring.latest_rule()[-self.n :].astype(int), "decision")
 
     @property
     def propensity(self) -> pd.Series:
@@ -176,9 +183,7 @@ class ValueEstimate(Estimate):
 
     def fit_blip(self, **options: Any) -> HALBlip:
         """Fit the blip on `contexts`, from this analysis's pseudo-outcome. Options go to `HALBlip`."""
-        steps, arms = self._scoring.steps[0], self._scoring.honest_arms
-        if arms is None:
-            raise ValueError("A blip needs an out-of-sample outcome model. Use rule='sequential'.")
+        steps, arms = self._scoring.steps[0], self._scoring.forward_arms()[:, -self.n :]
         if not self.contexts.shape[1]:
             raise ValueError(
                 "The context is empty, so the blip is a constant. Use rule=1, baseline=0."
@@ -197,8 +202,7 @@ class ValueEstimate(Estimate):
         lines = [
             f"{self.description}: {self.estimate:.4g}",
             f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}; standard error {self.std_error:.3g}; {self.n:,} steps scored",
-            f"Effective sample size {checks.effective_sample_size:.0f}; smallest propensity {checks.smallest_propensity:.3g}; "
-            f"variance drift {checks.variance_drift:.0%}; score residual {checks.score_residual:.1g}",
+            str(checks),
             *self.notes,
             *(f"Warning: {warning}" for warning in checks.warnings),
         ]

@@ -15,7 +15,7 @@ LEARNT = ("sequential", "final")
 
 
 def check_rule(argument: str, rule: Any) -> None:
-    if isinstance(rule, str) and rule in LEARNT or callable(rule):
+    if (isinstance(rule, str) and rule in LEARNT) or callable(rule):
         return
     if not (isinstance(rule, numbers.Real) and 0 <= float(rule) <= 1):
         raise ValueError(

@@ -27,6 +27,7 @@ class Series:
     n_unavailable: int
     bounds: tuple[float, float]
     kept: Integers  # the encoded features that `data` holds
+    gaps: str | None
 
 
 def read_series(
@@ -57,7 +58,12 @@ def read_series(
         if id is None
         else _checks.check_groups(f"id column {id!r}", frame[id], len(frame))
     )
-    order = np.arange(len(frame)) if time is None else _time_order(frame[time], people)
+    order, gaps = np.arange(len(frame)), None
+    if time is not None:
+        if id is not None:  # people who tie in time go by name, whatever the table's order
+            people = pd.factorize(frame[id], sort=True)[0]
+        order = time_order(frame[time], people)
+        gaps = _describe_gaps(frame[time].iloc[order], people[order])
     frame, people = frame.iloc[order], people[order]
 
     randomised = (
@@ -72,11 +78,11 @@ def read_series(
     features, rows, values = tabulate(context, frame, people)
     rows, values = rows[randomised[rows]], values[randomised[rows]]
     if not len(rows):
-        raise ValueError(
+        raise _checks.TooFewRows(
             "No step is both available and late enough to have all its lags. Use fewer lags, or more rows."
         )
     if np.isnan(y[rows]).all():
-        raise ValueError(f"Outcome column {outcome!r} is missing at every randomised step.")
+        raise _checks.TooFewRows(f"Outcome column {outcome!r} is missing at every randomised step.")
 
     arms = _checks.check_treatment(
         f"Treatment column {treatment!r}", frame[treatment].iloc[rows], len(rows)
@@ -107,6 +113,7 @@ def read_series(
         int((~randomised).sum()),
         bounds,
         kept,
+        gaps,
     )
 
 
@@ -130,7 +137,7 @@ def _check_table(frame: pd.DataFrame, named: dict[str, Any]) -> None:
         raise ValueError(f"treatment and outcome are the same column, {named['outcome']!r}.")
 
 
-def _time_order(times: pd.Series, people: Integers) -> Integers:
+def time_order(times: pd.Series, people: Integers) -> Integers:
     where = f"Time column {times.name!r}"
     _checks.refuse_rows(where, times, times.isna().to_numpy(), "must have no missing values")
     is_text = times.map(lambda value: isinstance(value, str)).to_numpy(bool)
@@ -148,6 +155,19 @@ def _time_order(times: pd.Series, people: Integers) -> Integers:
     return np.lexsort([people, ranks])
 
 
+def _describe_gaps(times: pd.Series, people: Integers) -> str | None:
+    if times.dtype.kind not in "iufmM":
+        return None
+    waits = times.groupby(people).diff()
+    long = (waits > 1.5 * waits.median()).to_numpy() if waits.count() else np.zeros(1, bool)
+    if not long.any():
+        return None
+    return (
+        f"Time column {times.name!r} has a gap, longer than the usual {waits.median()}, before "
+        f"{_checks.first_row(times, long)}. Lags count rows, so they reach across gaps."
+    )
+
+
 def _read_available(values: pd.Series) -> Booleans:
     where = f"Availability column {values.name!r}"
     numbers = _checks.as_floats(where, values, len(values))
@@ -160,7 +180,7 @@ def _read_outcome(values: pd.Series, bounds: Any) -> tuple[Floats, tuple[float, 
     y = _checks.as_floats(where, values, len(values))
     _checks.refuse_rows(where, values, np.isinf(y), "must not be infinite")
     if np.isnan(y).all():
-        raise ValueError(f"{where} has no values.")
+        raise _checks.TooFewRows(f"{where} has no values.")
     if bounds is None:
         low, high = float(np.nanmin(y)), float(np.nanmax(y))
         return y, (0.0, 1.0) if {low, high} <= {0, 1} else (

@@ -11,7 +11,7 @@ from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from hal import HALRegressor, RollingOrigin, _checks
-from hal._nuisance import predict_mean, quick_settings, seeded_copy
+from hal._nuisance import MOST_PAIRED, predict_mean, quick_settings, seeded_copy
 from hal._types import Floats
 from tmle._estimate import as_seed
 from tmle._working_model import PairwiseGLM, WorkingModel
@@ -51,7 +51,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
                 "glm": WorkingModel(modifiers=()),
                 "penalized_glm": PairwiseGLM(),
                 "hal": HALRegressor(
-                    max_degree=2 if n_columns <= 16 else "auto", **quick_settings(n_rows)
+                    max_degree=2 if n_columns <= MOST_PAIRED else "auto", **quick_settings(n_rows)
                 ),
                 "boosting": GradientBoostingRegressor(
                     n_estimators=30, learning_rate=0.15, max_depth=2, min_samples_leaf=10

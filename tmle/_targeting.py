@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
+from hal._checks import TooFewRows
 from hal._types import Floats
 
 #: The initial Q is kept this share of the outcome's range inside its bounds, for a finite logit.
@@ -62,7 +63,7 @@ def target(steps: Steps, rule: Floats) -> Targeted:
     )
     weights, taken = steps.weights(rule), steps.taken(start)
     if not weights.any():
-        raise ValueError(
+        raise TooFewRows(
             "No step with an observed outcome followed the rule, so its value cannot be estimated."
         )
 

@@ -32,6 +32,7 @@ class _Sample(NamedTuple):
     row_pattern: Integers  # (n_rows,)
     row_unit: Integers  # (n_rows,) the unit that is resampled
     y: Floats  # (n_rows,) standardised
+    weight: Floats  # (n_rows,)
 
 
 class _Moments(NamedTuple):
@@ -45,6 +46,7 @@ class _Moments(NamedTuple):
 def bootstrap_coefficients(
     values: Floats,
     y: Floats,
+    weight: Floats,
     units: Integers,
     alpha: float,
     l1_norm: float,
@@ -72,7 +74,7 @@ def bootstrap_coefficients(
     row_pattern[order] = np.cumsum(is_new) - 1
     patterns = np.ascontiguousarray(values[:, order[is_new]].T)
     centre, scale = y.mean(), y.std() or 1.0
-    sample = _Sample(patterns, row_pattern, units.astype(np.int64), (y - centre) / scale)
+    sample = _Sample(patterns, row_pattern, units.astype(np.int64), (y - centre) / scale, weight)
 
     size, n_units = len(values), int(units.max()) + 1
     room = size + HEADROOM
@@ -159,7 +161,7 @@ def _accumulate(sample: _Sample, draw: Integers, moments: _Moments) -> None:
         sums[pattern, 0] = sums[pattern, 1] = 0.0
     total = 0.0
     for i in range(len(sample.y)):
-        times = count[sample.row_unit[i]]
+        times = count[sample.row_unit[i]] * sample.weight[i]
         sums[sample.row_pattern[i], 0] += times
         sums[sample.row_pattern[i], 1] += times * sample.y[i]
         total += times

@@ -28,11 +28,11 @@ def row_start(capacity: int, row: int) -> int:
 
 
 @kernel
-def copy_factor(old: Floats, old_capacity: int, new: Floats, new_capacity: int) -> None:
-    """Copy a factor into the layout of a larger capacity."""
-    for i in range(old_capacity):
-        for j in range(i, old_capacity):
-            new[row_start(new_capacity, i) + j] = old[row_start(old_capacity, i) + j]
+def widen(memory: Floats, old_start: int, old: int, new_start: int, new: int) -> None:
+    """Move a factor of capacity ``old`` up in memory, into the layout of capacity ``new``."""
+    for i in range(old - 1, -1, -1):
+        for j in range(old - 1, i - 1, -1):
+            memory[new_start + row_start(new, i) + j] = memory[old_start + row_start(old, i) + j]
 
 
 @helper

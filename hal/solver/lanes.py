@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hal._types import Booleans, Floats, Integers
-from hal.solver.cholesky import copy_factor, factor_length
+from hal.solver.cholesky import factor_length, widen
 
 #: Solutions that a lane can hold before Python collects them.
 SLOTS = 16
@@ -76,11 +76,17 @@ class Fits(NamedTuple):
 
 
 def make_fits(n_lanes: int, capacity: int, old: Fits | None = None) -> Fits:
-    """Allocate room for ``capacity`` active columns, keeping what ``old`` holds."""
+    """Allocate room for ``capacity`` active columns, keeping what ``old`` holds.
+
+    The factors are most of a fit's memory, so they grow in place, and ``old`` is spent.
+    """
+    factor = np.zeros((n_lanes, 0)) if old is None else old.factor
+    old_length, length = factor.shape[1], factor_length(capacity)
+    factor.resize((n_lanes, length), refcheck=False)
     row, done = (n_lanes, capacity), (n_lanes, SLOTS, capacity)
     fits = Fits(
         *(np.zeros(row, dtype) for dtype in (np.int64, float, float) * 2),
-        np.zeros((n_lanes, factor_length(capacity))),
+        factor,
         np.zeros(done, np.int64),
         np.zeros(done),
         np.zeros(done[:2]),
@@ -90,6 +96,6 @@ def make_fits(n_lanes: int, capacity: int, old: Fits | None = None) -> Fits:
         for new_array, old_array in zip(fits, old, strict=True):
             if new_array is not fits.factor:
                 new_array[tuple(map(slice, old_array.shape))] = old_array
-        for new_factor, old_factor in zip(fits.factor, old.factor, strict=True):
-            copy_factor(old_factor, old.coef.shape[1], new_factor, capacity)
+        for lane in reversed(range(n_lanes)):
+            widen(factor.reshape(-1), lane * old_length, old.coef.shape[1], lane * length, capacity)
     return fits

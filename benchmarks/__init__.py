@@ -1,0 +1,1 @@
+"""Benchmarks, peer comparisons and statistical studies. Not part of the installed package."""

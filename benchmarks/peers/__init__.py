@@ -1,0 +1,1 @@
+"""Time haltrial beside other solvers: ``python -m benchmarks.peers``."""

@@ -1,0 +1,1 @@
+"""Statistical studies. Each prints its tables: ``python -m benchmarks.studies.NAME``."""

@@ -1,0 +1,45 @@
+"""How often the confidence sequence ever misses, when looked at after every step."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.studies.common import column, start
+from benchmarks.tables import header, mean, percent, row
+from design import simulate
+
+TARGETS = {"value of the sequential rule": ("sequential", None), "average effect": (1, 0)}
+
+
+def draw(scenario: str, seed: np.random.SeedSequence) -> dict[str, Any]:
+    run, scores = simulate(scenario, seed=seed), {}
+    for name, rules in TARGETS.items():
+        result = run.estimate(*rules)
+        sequence = result.confidence_sequence()
+        truth = run.true_values(result).expanding().mean()[sequence.index]
+        lower, upper = result.conf_int()
+        scores[name] = {
+            "missed": bool(((truth < sequence["lower"]) | (truth > sequence["upper"])).any()),
+            "ratio": (sequence["upper"] - sequence["lower"]).iloc[-1] / (upper - lower),
+        }
+    return scores
+
+
+def main() -> None:
+    run, _ = start(__doc__, 1000)
+    header("scenario", "target", "ever misses, %", "last width / one-look width")
+    for seed, scenario in enumerate(("crossing", "null")):
+        results = run(partial(draw, scenario), seed)
+        for name in TARGETS:
+            scores = [own[name] for own in results]
+            row(
+                f"`{scenario}`",
+                name,
+                percent(column(scores, "missed")),
+                mean(column(scores, "ratio")),
+            )
+
+
+if __name__ == "__main__":
+    main()

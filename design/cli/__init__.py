@@ -1,0 +1,1 @@
+"""Internal: the command line. It reads files and prints; the statistics live elsewhere."""

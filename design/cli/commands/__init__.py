@@ -1,0 +1,1 @@
+"""Internal: the commands. Each imports the numerical packages only when it runs."""

@@ -1,0 +1,1 @@
+"""Internal: the one reader of users' tables."""

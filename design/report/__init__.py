@@ -1,0 +1,1 @@
+"""Internal: plots, findings in words, and the HTML page."""

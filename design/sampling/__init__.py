@@ -1,0 +1,1 @@
+"""Internal: samplers, and what they learn from."""

@@ -1,0 +1,284 @@
+"""The built-in samplers."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+from sklearn.base import is_classifier
+
+from design.sampling.base import Choice, Evidence, Sampler, Step
+from design.sampling.models import UncertainBlip, learn_point, learn_uncertain
+from hal import _checks
+from hal._blip import METHODS
+from hal._intervals import one_thread
+from hal._results import critical_value
+from hal._types import Floats
+from tmle._rules import apply_fixed
+
+#: A constant, or a non-increasing value for each step from the first, the last of which then holds.
+Schedule = float | Sequence[float]
+
+
+def smooth_probability(blip: float, c: float, e: float) -> float:
+    """Return the paper's G: c below -e, 1 - c above e, and a smooth cubic between."""
+    u = min(max(blip / e, -1.0), 1.0)
+    return _clip(0.5 + (0.5 - c) * (3 * u - u**3) / 2, c)
+
+
+def _clip(probability: float, c: float) -> float:
+    return min(max(probability, c), 1 - c)
+
+
+def _at(schedule: Schedule, step: Step) -> float:
+    return (
+        schedule
+        if isinstance(schedule, float | int)
+        else schedule[min(step.number, len(schedule)) - 1]
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Bounded(Sampler):
+    """A sampler that keeps each arm's probability at ``c`` or more."""
+
+    c: Schedule = 0.1
+
+    def __post_init__(self) -> None:
+        if max(self._schedule("c")) > 0.5:
+            raise ValueError(f"c must be above 0 and at most 0.5; got {self.c!r}.")
+
+    def _schedule(self, name: str) -> list[float]:
+        given = getattr(self, name)
+        listed = np.ndim(given) == 1 and len(given)
+        values = [_checks.check_between(name, value, 0) for value in (given if listed else [given])]
+        if any(later > earlier for earlier, later in itertools.pairwise(values)):
+            raise ValueError(
+                f"{name} must be a constant or a non-increasing sequence, but it rises."
+            )
+        object.__setattr__(self, name, tuple(values) if listed else values[0])
+        return values
+
+
+@dataclass(frozen=True)
+class BalancedSampler(Sampler):
+    """Treat with probability one half, always."""
+
+    def learn(self, evidence: Evidence) -> None:
+        """Learn nothing."""
+
+    def choose(self, model: None, step: Step) -> Choice:
+        """Return one half."""
+        return Choice(0.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PointSampler(_Bounded):
+    learner: Any = None
+    rule_from: str = "outcome"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.check_choice("rule_from", self.rule_from, ("outcome", "blip"))
+        if self.rule_from == "blip" and self.learner is not None and is_classifier(self.learner):
+            raise ValueError(
+                "rule_from='blip' regresses a continuous pseudo-outcome, so learner must be a regressor."
+            )
+
+    def learn(self, evidence: Evidence) -> Any:
+        """Fit the blip."""
+        return learn_point(evidence, self.rule_from, self.learner)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothSampler(_PointSampler):
+    """The paper's stochastic rule G: favour the better arm, fully once the blip passes ``e``.
+
+    Parameters
+    ----------
+    c : number or non-increasing sequence, in (0, 0.5]
+        The smallest probability of either arm. A sequence has a value for each step.
+    e : number or non-increasing sequence
+        The blip, as a share of the outcome's range, at which the probability reaches ``1 - c``.
+    learner : scikit-learn estimator, optional
+        HAL by default.
+    rule_from : "outcome" or "blip"
+        Take the blip from the learner's outcome model, or regress the pseudo-outcome with it.
+    """
+
+    e: Schedule = 0.05
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._schedule("e")
+
+    def choose(self, model: Any, step: Step) -> Choice:
+        """Apply G to the blip."""
+        blip = model.blip(step.features)
+        return Choice(smooth_probability(blip, _at(self.c, step), _at(self.e, step)), blip)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HALCISampler(_Bounded):
+    """The paper's HAL-CI scheme: G, with the half-width of HAL's blip interval in place of ``e``.
+
+    Parameters
+    ----------
+    c, learner
+        As in `SmoothSampler`. The learner gives the outcome model inside the pseudo-outcome.
+    level
+        Of the interval. A lower level follows the estimate sooner.
+    floor : number or non-increasing sequence
+        The smallest half-width, as a share of the outcome's range.
+    method
+        As in `hal.HALBlip.predict_interval`.
+    weighted
+        Weight each step by g(1 - g), the inverse of its pseudo-outcome's variance.
+    """
+
+    level: float = 0.95
+    floor: Schedule = 0.01
+    method: str = "selected_basis"
+    weighted: bool = False
+    learner: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._schedule("floor")
+        _checks.check_between("level", self.level, 0, 1)
+        _checks.check_choice("method", self.method, METHODS)
+        _checks.check_choice("weighted", self.weighted, (False, True))
+
+    @cached_property
+    def _multiple(self) -> float:
+        return critical_value(self.level)
+
+    def learn(self, evidence: Evidence) -> UncertainBlip:
+        """Fit the blip and its interval."""
+        return learn_uncertain(evidence, self.method, self.weighted)
+
+    def choose(self, model: UncertainBlip, step: Step) -> Choice:
+        """Apply G to the interval's centre and half-width."""
+        blip, error = model.centre_and_error(step.features)
+        half = self._multiple * error
+        probability = smooth_probability(blip, _at(self.c, step), max(half, _at(self.floor, step)))
+        return Choice(probability, blip, blip - half, blip + half)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThompsonSampler(_Bounded):
+    """Treat with the share of HAL's bootstrap blips that favour it, kept within [c, 1 - c].
+
+    ``c`` and ``learner`` are as in `HALCISampler`.
+    """
+
+    learner: Any = None
+
+    def learn(self, evidence: Evidence) -> UncertainBlip:
+        """Fit the blip and its bootstrap."""
+        return learn_uncertain(evidence, "selected_basis")
+
+    def choose(self, model: UncertainBlip, step: Step) -> Choice:
+        """Count the bootstrap blips above zero."""
+        blip, error = model.centre_and_error(step.features)
+        probability = _clip(model.chance_positive(step.features), _at(self.c, step))
+        return Choice(probability, blip, blip - _NORMAL_95 * error, blip + _NORMAL_95 * error)
+
+
+_NORMAL_95 = critical_value(0.95)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearThompsonSampler(_Bounded):
+    """A linear Thompson bandit, kept within [c, 1 - c].
+
+    It is Bayesian linear regression on the standardised context and its product with the centred
+    treatment, with a normal prior whose standard deviation is the outcome's.
+    """
+
+    def learn(self, evidence: Evidence) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the features' centre and scale, and the posterior of the blip's coefficients."""
+        known = ~np.isnan(evidence.outcome)
+        features, y = evidence.features[known], evidence.outcome[known]
+        centre = features.mean(axis=0)
+        scale = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), np.inf)
+        main = np.column_stack([np.ones(len(y)), (features - centre) / scale])
+        design = np.hstack([main, main * (evidence.treatment[known, None] - 0.5)])
+        with one_thread():
+            inverse = np.linalg.inv(design.T @ design + np.eye(design.shape[1]))
+            coef = inverse @ (design.T @ (y - y.mean()))
+            noise = (((y - y.mean() - design @ coef) ** 2).sum() + 0.25) / (len(y) + 1)
+        effect = slice(main.shape[1], None)
+        return centre, scale, coef[effect], noise * inverse[effect, effect]
+
+    def choose(self, model: tuple[Floats, Floats, Floats, Floats], step: Step) -> Choice:
+        """Return the posterior probability that treatment is better."""
+        centre, scale, coef, covariance = model
+        terms = np.concatenate([[1.0], (step.features[0] - centre) / scale])
+        blip, error = float(terms.dot(coef)), float(terms.dot(covariance).dot(terms)) ** 0.5
+        probability = _clip(float(ndtr(blip / error)), _at(self.c, step))
+        return Choice(probability, blip, blip - _NORMAL_95 * error, blip + _NORMAL_95 * error)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContrastSampler(_PointSampler):
+    """Randomise between a control rule and the learnt one, for a well-powered contrast.
+
+    Where they disagree each is followed half the time. Where they agree the other arm keeps
+    probability ``c``, so that learning goes on.
+
+    Parameters
+    ----------
+    control : 0, 1, a probability, or a function of a DataFrame of contexts
+        Pass the same rule as ``baseline`` in the analysis.
+    c, learner, rule_from
+        As in `SmoothSampler`.
+    """
+
+    control: Any = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.control) and not (
+            isinstance(self.control, int | float) and 0 <= self.control <= 1
+        ):
+            raise ValueError(
+                f"control must be 0, 1, a probability or a function; got {self.control!r}."
+            )
+
+    def choose(self, model: Any, step: Step) -> Choice:
+        """Average the two rules."""
+        blip, control = model.blip(step.features), self.control
+        if callable(control):
+            control = float(apply_fixed("control", control, step.context())[0])
+        return Choice(_clip((control + (blip > 0)) / 2, _at(self.c, step)), blip)
+
+
+SAMPLERS: dict[str, Any] = {
+    "balanced": BalancedSampler,
+    "smooth": SmoothSampler,
+    "hal-ci": HALCISampler,
+    "thompson": ThompsonSampler,
+    "contrast": ContrastSampler,
+    "linear-thompson": LinearThompsonSampler,
+}
+
+
+def make_sampler(name: Any, settings: Mapping[str, Any] | None = None) -> Sampler:
+    """Build a sampler from its name and plain settings, or pass one through."""
+    if isinstance(name, Sampler) and not settings:
+        return name
+    if not isinstance(name, str) or name not in SAMPLERS:
+        raise ValueError(f"There is no sampler {name!r}. {_checks.suggest(name, SAMPLERS)}")
+    known = [field.name for field in dataclasses.fields(SAMPLERS[name]) if field.name != "learner"]
+    for key in settings or {}:
+        if key not in known:
+            raise ValueError(
+                f"The {name} sampler has no setting {key!r}. {_checks.suggest(key, known)}"
+            )
+    sampler: Sampler = SAMPLERS[name](**settings or {})
+    return sampler

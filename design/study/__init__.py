@@ -1,0 +1,1 @@
+"""Internal: scenarios, simulated trials and Monte Carlo studies."""

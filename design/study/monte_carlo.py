@@ -1,0 +1,172 @@
+"""A Monte Carlo study of one design."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from design.sampling.base import Sampler
+from design.study.lookup import get_scenario
+from design.study.measures import TrialDraw, mean_with_error, spread_ratio
+from design.study.runner import Runner
+from design.study.scenario import Scenario
+from design.study.simulation import check_steps, make_protocol
+from hal._checks import check_between
+from tmle._rules import Rule, check_rule
+
+MEASURES = (
+    "coverage",
+    "bias",
+    "width",
+    "regret",
+    "avoidable_regret",
+    "share_on_better_arm",
+    "final_rule_value",
+    "final_rule_shortfall",
+    "warned",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Many simulated trials of one design.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each trial that finished.
+    failures : dict
+        The error of each draw that did not, by its number.
+    notes
+        Sentences on failed draws, failed refits and warnings.
+    """
+
+    draws: pd.DataFrame
+    failures: dict[int, str]
+    notes: tuple[str, ...]
+    level: float
+
+    def summary(self) -> pd.DataFrame:
+        """Return each measure's mean over the finished draws, and its Monte Carlo error."""
+        draws = self.draws.reindex(columns=[*MEASURES, "std_error"])
+        table = {name: mean_with_error(draws[name]) for name in MEASURES}
+        table["std_error_ratio"] = spread_ratio(draws["std_error"], draws["bias"])
+        return pd.DataFrame.from_dict(table, orient="index", columns=["mean", "mc_error"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the results in JSON's types. The same settings and seed give the same dict."""
+        measures = {
+            name: {key: None if math.isnan(value) else value for key, value in row.items()}
+            for name, row in self.summary().iterrows()
+        }
+        return {
+            "draws": len(self.draws) + len(self.failures),
+            "failed": len(self.failures),
+            "level": self.level,
+            "measures": measures,
+            "failures": [
+                {"draw": number, "error": error} for number, error in self.failures.items()
+            ],
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [
+                f"Study of {len(self.draws) + len(self.failures)} trials",
+                str(self.summary()),
+                *self.notes,
+            ]
+        )
+
+
+def sort_results(
+    results: list[dict[str, Any]],
+) -> tuple[list[dict[str, Any]], dict[int, str], tuple[str, ...]]:
+    """Part finished draws from failed ones, and put all that went wrong into words."""
+    failures = {own["draw"]: own["error"] for own in results if "error" in own}
+    notes = [
+        f"{count} of {len(results)} draws failed, and are not in these figures: {error}"
+        for error, count in Counter(failures.values()).most_common(5)
+    ]
+    if len(set(failures.values())) > len(notes):
+        notes.append(f"In all, {len(failures)} draws failed.")
+    if refits := sum(own.get("failed_refits", 0) for own in results):
+        notes.append(f"{refits} refits failed, and their trials went on with the model before.")
+    warned = Counter(message for own in results for message in own.get("warnings", ()))
+    notes += [f"{count} draws warned: {message}" for message, count in warned.most_common(3)]
+    return [own for own in results if "error" not in own], failures, tuple(notes)
+
+
+def check_design(
+    scenario: str | Scenario,
+    sampler: str | Sampler,
+    steps: int,
+    run_in: int,
+    refit_every: int,
+    rule: Rule,
+    baseline: Rule | None,
+    level: float,
+) -> TrialDraw:
+    """Refuse bad settings once, rather than fail in every draw."""
+    scenario = get_scenario(scenario)
+    protocol = make_protocol(scenario, sampler, run_in, refit_every)
+    check_rule("rule", rule)
+    if baseline is not None:
+        check_rule("baseline", baseline)
+    return TrialDraw(
+        scenario,
+        protocol.sampler,
+        check_steps(steps),
+        run_in,
+        refit_every,
+        rule,
+        baseline,
+        check_between("level", level, 0, 1),
+    )
+
+
+def run_study(
+    scenario: str | Scenario,
+    sampler: str | Sampler = "hal-ci",
+    *,
+    draws: int = 200,
+    steps: int = 1000,
+    run_in: int = 100,
+    refit_every: int = 100,
+    rule: Rule = "sequential",
+    baseline: Rule | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    cache: str | PathLike[str] | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Study:
+    """Simulate and analyse many trials of one design.
+
+    Parameters
+    ----------
+    scenario, sampler, steps, run_in, refit_every
+        As in `simulate`.
+    rule, baseline, level
+        The analysis, as in `tmle.estimate_value`.
+    seed
+        Each draw has its own seed spawned from it, so results do not depend on the workers.
+    jobs, scheduler
+        Local processes, or the address of a Dask scheduler.
+    cache
+        A folder that keeps finished draws, so that an interrupted study resumes.
+    progress
+        Called with the number of draws just finished.
+    """
+    draw = check_design(scenario, sampler, steps, run_in, refit_every, rule, baseline, level)
+    finished, failures, notes = sort_results(
+        Runner(jobs, scheduler, cache, progress).run(draw, draws, seed)
+    )
+    table = pd.DataFrame(finished).set_index("draw") if finished else pd.DataFrame()
+    return Study(table.drop(columns="warnings", errors="ignore"), failures, notes, level)

@@ -1,0 +1,142 @@
+"""A scenario fitted to pilot data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from design.study.scenario import Row, Scenario
+from design.trial.protocol import LEADING, TRAILING, Covariate, Outcome
+from hal._encoding import describe_column, label
+from hal._nuisance import Learner
+from hal._types import Floats
+from tmle import Context
+from tmle._context import Features, History
+from tmle._series import read_series
+from tmle._targeting import MARGIN
+
+_MEAN_RUN = 50  # pilot steps copied in a row before a jump
+
+
+class PilotScenario(Scenario):
+    """A simulated person who behaves like a pilot study.
+
+    The mean outcome is a model fitted to the pilot, kept just inside the bounds. Covariates,
+    availability and lost outcomes are copied from the pilot in runs, so they do not respond to
+    treatment. The arguments are as in `tmle.estimate_value`.
+
+    HAL shrinks an effect that a small pilot cannot show, often to zero. Pass
+    ``learner=WorkingModel()`` to take the pilot's effect at face value.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        treatment: str,
+        outcome: str,
+        context: Context | None = None,
+        *,
+        id: str | None = None,
+        time: str | None = None,
+        available: str | None = None,
+        smaller_is_better: bool = False,
+        bounds: tuple[float, float] | None = None,
+        learner: Any = None,
+    ) -> None:
+        context = context or Context()
+        if context.functions:
+            raise ValueError(
+                "A pilot scenario takes no context functions. Write a Scenario instead."
+            )
+        series = read_series(
+            frame,
+            context,
+            treatment=treatment,
+            outcome=outcome,
+            propensity=0.5,
+            id=id,
+            time=time,
+            available=available,
+            bounds=bounds,
+        )
+        data, (low, high) = series.data, series.bounds
+        self._model = data.fit(Learner(learner, 0))
+        self._limits = (low + MARGIN * (high - low), high - MARGIN * (high - low))
+        blips = np.diff(np.clip(self._model.arms(data.X), *self._limits), axis=0)
+        #: The lowest and highest effect of treatment, over the pilot's contexts.
+        self.effect_range = float(blips.min()), float(blips.max())
+        seen = ~np.isnan(data.y)
+        mean = np.clip(self._model(np.column_stack([data.X, data.treatment])), *self._limits)[seen]
+        noise = max(((data.y[seen] - mean) ** 2).mean(), 1e-12 * (high - low) ** 2)
+        self.precision = max(float(((mean - low) * (high - mean)).mean() / noise) - 1, 0.1)
+
+        binary = series.bounds == (0, 1) and np.isin(data.y[seen], (0, 1)).all()
+        self.outcome = Outcome(
+            bounds=None if binary else series.bounds,
+            direction="smaller" if smaller_is_better else "larger",
+        )
+        names = {column: _free_name(column) for column in context.columns} | {
+            treatment: "treatment",
+            outcome: "outcome",
+        }
+        self.context = Context(
+            current=[names[column] for column in context.current],
+            running=[names[column] for column in context.running],
+            **{
+                kind: {names[c]: v for c, v in getattr(context, kind).items()}
+                for kind in ("lags", "rolling", "ewma")
+            },
+        )
+        levels = {
+            column: describe_column(column, frame[column]).levels
+            for column in context.columns
+            if column not in (treatment, outcome)
+        }
+        self.covariates = [
+            Covariate(names[column], "before" if column in context.current else "after", own)
+            for column, own in levels.items()
+        ]
+        self._features = Features(
+            self.context, {names[column]: sorted(own) for column, own in levels.items() if own}
+        )
+        self._kept = series.kept
+
+        rows = frame.sort_values([name for name in (id, time) if name is not None], kind="stable")
+        self._rows = [
+            {
+                names[c]: None if pd.isna(row[c]) else label(row[c]) if own else float(row[c])
+                for c, own in levels.items()
+            }
+            | {
+                "available": available is None or bool(row[available]),
+                "observed": bool(pd.notna(row[outcome])),
+            }
+            for row in rows.to_dict("records")
+        ]
+
+    def before(self, past: Sequence[Row], rng: np.random.Generator) -> Row:
+        """Copy the next pilot row, or now and then one at random."""
+        jump = not past or rng.random() < 1 / _MEAN_RUN
+        source = (
+            int(rng.integers(len(self._rows)))
+            if jump
+            else (past[-1]["_source"] + 1) % len(self._rows)
+        )
+        history = (
+            past[-1]["_history"] if past else History(self._features, lambda _: pd.DataFrame())
+        )
+        if past:
+            history.put(len(past) - 1, past[-1])
+        features = np.array([history.next_context(self._rows[source])])[:, self._kept]
+        means: Floats = np.clip(self._model.arms(features)[:, 0], *self._limits)
+        return self._rows[source] | {"_source": source, "_history": history, "_means": means}
+
+    def mean(self, past: Sequence[Row], now: Row, treatment: int) -> float:
+        """Return the fitted model's mean."""
+        return float(now["_means"][treatment])
+
+
+def _free_name(column: str) -> str:
+    name = " ".join(column.translate(str.maketrans("=,:", "___")).split())
+    return f"{name}_" if name.casefold() in (*LEADING, *TRAILING, "outcome", "observed") else name

@@ -1,0 +1,59 @@
+"""The base class of simulated people."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from design.trial.protocol import Covariate, Outcome
+from tmle import Context
+
+Row = dict[str, Any]
+
+
+class Scenario(ABC):
+    """A simulated person. Subclass it, and write at least `mean`.
+
+    Each method gets ``past``, the list of earlier steps, and most get ``now``, this step so far. A
+    step is a dict of its covariates, "treatment", and the outcome under its name (the true one,
+    even if the trial never saw it). Keys that ``covariates`` does not declare stay hidden from the
+    trial. Keep all state in the steps, and take all randomness from ``rng``.
+
+    Attributes
+    ----------
+    outcome, covariates, context
+        As in `Protocol`.
+    """
+
+    outcome: Outcome = Outcome()
+    covariates: Sequence[Covariate] = ()
+    context: Context | None = None
+
+    @abstractmethod
+    def mean(self, past: Sequence[Row], now: Row, treatment: int) -> float:
+        """Return the true mean outcome under a treatment: the paper's Q."""
+
+    def before(self, past: Sequence[Row], rng: np.random.Generator) -> Row:
+        """Draw the covariates measured before treatment, and "available" if it can be False."""
+        return {}
+
+    def draw_outcome(self, mean: float, rng: np.random.Generator) -> float:
+        """Draw an outcome with this mean: 0 or 1 if it is binary, or else from a beta distribution."""
+        if self.outcome.bounds is None:
+            return float(rng.random() < mean)
+        low, high = self.outcome.bounds
+        share = (mean - low) / (high - low)
+        if not 0 < share < 1:
+            return mean
+        return min(
+            high,
+            low + (high - low) * rng.beta(self.precision * share, self.precision * (1 - share)),
+        )
+
+    #: Of that beta distribution. On [0, 1] its variance is ``mean * (1 - mean) / (1 + precision)``.
+    precision: float = 6.0
+
+    def after(self, past: Sequence[Row], now: Row, rng: np.random.Generator) -> Row:
+        """Draw the covariates measured after treatment, and "observed" if the outcome can be lost."""
+        return {}

@@ -1,0 +1,1 @@
+"""Internal: the trial loop, its protocol and its file."""

@@ -1,0 +1,203 @@
+"""A trial's protocol: what is measured, and how treatment is randomised."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from design._spelling import NO, YES, is_missing
+from design.sampling.base import Sampler
+from design.sampling.samplers import HALCISampler, make_sampler
+from hal import _checks
+from hal._encoding import label
+from tmle import Context
+from tmle._context import Features
+from tmle._series import check_bounds
+
+Value = float | str | None
+#: The log's own columns, before and after the user's.
+LEADING, TRAILING = ("step", "available", "treatment", "propensity"), ("blip", "lower", "upper")
+FEWEST_STEPS = 10
+
+
+def _check_name(name: Any, reserved: Sequence[str]) -> None:
+    if (
+        not isinstance(name, str)
+        or not name
+        or name != " ".join(name.split())
+        or set(name[1:]) & set("=,:")
+    ):
+        raise ValueError(
+            f"A name must be text with no '=', ',', ':' or stray spaces; got {name!r}."
+        )
+    if name.casefold() in reserved:
+        raise ValueError(f"The name {name!r} is taken by the trial's log. Choose another.")
+
+
+def _read_number(name: str, value: Any, bounds: tuple[float, float] | None) -> float | None:
+    if type(value) is not float:
+        if isinstance(value, str):
+            word = value.strip().casefold()
+            value = None if is_missing(word) else 1 if word in YES else 0 if word in NO else value
+        try:
+            value = math.nan if value is None or value is pd.NA else float(value)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a number or missing; got {value!r}.") from None
+    if math.isnan(value):
+        return None
+    if math.isinf(value) or (bounds and not bounds[0] <= value <= bounds[1]):
+        within = f"between {bounds[0]:g} and {bounds[1]:g}" if bounds else "finite"
+        raise ValueError(f"{name} must be {within}; got {value:g}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome. Without ``bounds`` it is binary. ``direction`` says whether "larger" or "smaller" is better."""
+
+    name: str = "outcome"
+    bounds: tuple[float, float] | None = None
+    direction: str = "larger"
+
+    def __post_init__(self) -> None:
+        _check_name(self.name, (*LEADING, *TRAILING))
+        _checks.check_choice("direction", self.direction, ("larger", "smaller"))
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", check_bounds(self.bounds))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds, or (0, 1) for a binary outcome."""
+        return self.bounds or (0.0, 1.0)
+
+    @property
+    def _worst_and_range(self) -> tuple[float, float]:
+        """Return ``a`` and ``b`` such that ``(y - a) / b`` is on [0, 1] with larger better."""
+        low, high = self.limits
+        return (low, high - low) if self.direction == "larger" else (high, low - high)
+
+    def _read(self, value: Any) -> float | None:
+        number = _read_number(self.name, value, self.bounds)
+        if self.bounds is None and number not in (0, 1, None):
+            raise ValueError(
+                f"{self.name} is binary, so it must be 0, 1 or missing; got {value!r}."
+            )
+        return number
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A covariate measured "before" or "after" its step's treatment: a number, or one of ``levels``."""
+
+    name: str
+    measured: str = "before"
+    levels: Sequence[str] | None = None
+    bounds: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        _check_name(self.name, (*LEADING, *TRAILING, "outcome"))
+        _checks.check_choice("measured", self.measured, ("before", "after"))
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", check_bounds(self.bounds))
+        if self.levels is None:
+            return
+        listed = isinstance(self.levels, list | tuple)
+        if not listed or not all(isinstance(own, str | numbers.Integral) for own in self.levels):
+            raise ValueError(f"levels must be a list of names; got {self.levels!r}.")
+        levels = tuple(map(label, self.levels))
+        if len({level.casefold() for level in levels}) != len(levels) or not levels or self.bounds:
+            raise ValueError(
+                f"levels must be distinct names, and go without bounds; got {self.levels!r}."
+            )
+        for level in levels:
+            if is_missing(level) or level != " ".join(level.split()):
+                raise ValueError(
+                    f"The level {level!r} would read as missing, or has stray spaces. Rename it."
+                )
+        object.__setattr__(self, "levels", levels)
+
+    def _read(self, value: Any) -> Value:
+        if self.levels is None:
+            return _read_number(self.name, value, self.bounds)
+        if pd.isna(value) or is_missing(label(value)):
+            return None
+        for level in self.levels:
+            if level.casefold() == label(value).strip().casefold():
+                return level
+        raise ValueError(
+            f"{self.name} has no level {value!r}. {_checks.suggest(value, self.levels)}"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Protocol:
+    """Everything fixed before a trial starts.
+
+    Parameters
+    ----------
+    outcome, covariates
+        What is measured.
+    context
+        Over the outcome, the covariates and "treatment". By default, the covariates measured before.
+    sampler : Sampler or its name
+    run_in
+        Steps randomised one to one before the sampler takes over.
+    refit_every
+        Steps between the sampler's fits.
+    title
+        Heads the report.
+    """
+
+    outcome: Outcome = field(default_factory=Outcome)
+    covariates: Sequence[Covariate] = ()
+    context: Context = None  # type: ignore[assignment]
+    sampler: Sampler = field(default_factory=HALCISampler)
+    run_in: int = 50
+    refit_every: int = 25
+    title: str = "Adaptive trial"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sampler", make_sampler(self.sampler))
+        object.__setattr__(self, "covariates", tuple(self.covariates))
+        _checks.check_count("run_in", self.run_in, 0)
+        _checks.check_count("refit_every", self.refit_every, 1)
+        if not isinstance(self.title, str):
+            raise ValueError(f"title must be text; got {self.title!r}.")
+        names = [self.outcome.name, *(covariate.name for covariate in self.covariates)]
+        if len({name.casefold() for name in names}) < len(names):
+            raise ValueError(f"The outcome and the covariates need distinct names; got {names}.")
+        before = list(self._measured("before"))
+        if self.context is None:
+            object.__setattr__(self, "context", Context(current=before))
+        self.context._check([*names, "treatment"], "treatment", self.outcome.name)
+        for name in self.context.current:
+            if name not in before:
+                raise ValueError(
+                    f"context.current has {name!r}, which is measured after treatment. Use its lags instead."
+                )
+        self._features()
+
+    def _measured(self, when: str) -> dict[str, Covariate]:
+        return {own.name: own for own in self.covariates if own.measured == when}
+
+    def _features(self) -> Features:
+        return Features(
+            self.context, {own.name: sorted(own.levels) for own in self.covariates if own.levels}
+        )
+
+
+def read_values(
+    expected: Mapping[str, Covariate], given: Mapping[str, Any] | None, when: str
+) -> dict[str, Value]:
+    """Check the values passed to assign or to record."""
+    values = {}
+    for name, value in ({} if given is None else given).items():
+        if name not in expected:
+            raise ValueError(
+                f"{name!r} is not a covariate measured {when} treatment. {_checks.suggest(name, expected)}"
+            )
+        values[name] = expected[name]._read(value)
+    return values

@@ -1,0 +1,124 @@
+"""A protocol as TOML, and as the plain tables that a trial file stores."""
+
+import codecs
+import dataclasses
+import tomllib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from design.sampling.samplers import SAMPLERS, LinearThompsonSampler, make_sampler
+from design.trial.protocol import Covariate, Outcome, Protocol
+from hal._checks import check_choice, suggest
+from tmle import Context
+
+_CONTEXT_KEYS = ("lags", "current", "running", "rolling", "ewma")
+_LARGEST_FILE = 1_000_000
+
+
+def read_protocol(path: str | PathLike[str]) -> Protocol:
+    """Read a protocol from a TOML file. A mistake or an unknown key is reported by name."""
+    if Path(path).stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is over 1 MB, which is too large for a protocol.")
+    content = Path(path).read_bytes()
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path} is not UTF-8 at line {line}. Save it again as UTF-8.") from None
+    with _within(str(path)):
+        return from_tables(tomllib.loads(text))
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _table(content: Any, known: Iterable[str] | None) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise ValueError(f"this must be a table of keys and values; got {content!r}.")
+    for key in content:
+        if known is not None and key not in known:
+            raise ValueError(f"unknown key {key!r}. {suggest(key, known)}")
+    return dict(content)
+
+
+def from_tables(content: dict[str, Any]) -> Protocol:
+    options = _table(content, [own.name for own in dataclasses.fields(Protocol)])
+    if "outcome" not in options:
+        raise ValueError(
+            'the [outcome] table is missing. Add it, with type = "binary" or with bounds.'
+        )
+    with _within("[outcome]"):
+        outcome = _table(options["outcome"], ("name", "type", "bounds", "direction"))
+        kind = outcome.pop("type", "continuous" if "bounds" in outcome else None)
+        check_choice("type", kind, ("binary", "continuous"))
+        if kind == "continuous" and "bounds" not in outcome:
+            raise ValueError("a continuous outcome needs bounds = [lowest, highest].")
+        if kind == "binary" and outcome.pop("bounds", [0, 1]) != [0, 1]:
+            raise ValueError("a binary outcome has bounds [0, 1]. Remove bounds, or change type.")
+        options["outcome"] = Outcome(**outcome)
+    with _within("[covariates]"):
+        listed = _table(options.get("covariates", {}), None)
+    options["covariates"] = []
+    for name, own in listed.items():
+        with _within(f"[covariates.{name}]"):
+            if "measured" not in _table(own, ("measured", "levels", "bounds")):
+                raise ValueError(
+                    'say when it is measured, with measured = "before" or "after" treatment.'
+                )
+            options["covariates"].append(Covariate(name, **own))
+    with _within("[context]"):
+        before = [own.name for own in options["covariates"] if own.measured == "before"]
+        options["context"] = Context(
+            **{"current": before} | _table(options.get("context", {}), _CONTEXT_KEYS)
+        )
+    with _within("[sampler]"):
+        settings = _table(options.get("sampler", {}), None)
+        options["sampler"] = make_sampler(settings.pop("name", "hal-ci"), settings)
+    return Protocol(**options)
+
+
+def to_tables(protocol: Protocol) -> dict[str, Any]:
+    """Write out every setting, so that a later change of default cannot alter a running trial."""
+    sampler: Any = protocol.sampler
+    names = [
+        name
+        for name, kind in SAMPLERS.items()
+        if type(sampler) is kind is not LinearThompsonSampler
+    ]
+    if (
+        not names
+        or sampler.learner is not None
+        or callable(getattr(sampler, "control", 0))
+        or protocol.context.functions
+    ):
+        raise ValueError(
+            "A stored trial holds no code, so it takes only the balanced, smooth, hal-ci, thompson "
+            "and contrast samplers with HAL as the learner, and no functions."
+        )
+
+    def filled(own: Any, skip: str = "") -> dict[str, Any]:
+        return {
+            key: value
+            for key, value in dataclasses.asdict(own).items()
+            if value is not None and key != skip
+        }
+
+    return {
+        "title": protocol.title,
+        "run_in": int(protocol.run_in),
+        "refit_every": int(protocol.refit_every),
+        "outcome": filled(protocol.outcome)
+        | {"type": "continuous" if protocol.outcome.bounds else "binary"},
+        "covariates": {own.name: filled(own, "name") for own in protocol.covariates},
+        "context": filled(protocol.context, "functions"),
+        "sampler": {"name": names[0]} | filled(sampler),
+    }
