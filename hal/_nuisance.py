@@ -128,9 +128,11 @@ class Learner:
 
     _MEMORY = 64
 
-    def __init__(self, learner: Any, seed: int, probability: bool = False) -> None:
+    def __init__(
+        self, learner: Any, seed: int, probability: bool = False, splines: bool = False
+    ) -> None:
         self._learner = None if learner is None else seeded_copy(learner, seed)
-        self._seed, self._probability = seed, probability
+        self._seed, self._probability, self._splines = seed, probability, splines
         self._fits: dict[bytes, Any] = {}
 
     def fit(self, X: Floats, y: Floats, names: Sequence[str]) -> Regression:
@@ -156,6 +158,9 @@ class Learner:
         model: Any = HALClassifier(**quick_settings(len(y)))
         if not self._probability:
             model = _default_outcome_model(len(y), X.shape[1] - 2 * both_arms, both_arms)
+        if self._splines:
+            n_knots = math.ceil(len(y) ** 0.25) + 1
+            model.set_params(smoothness=1, n_knots=[n_knots, max(3, n_knots // 2)])
         return model.set_params(random_state=self._seed).fit(X, y)
 
     def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> Any:

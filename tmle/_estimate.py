@@ -173,13 +173,15 @@ def _chance_observed(data: Observations, seed: int) -> Floats:
     seen = np.ones((2, len(observed)))
     if observed.all():
         return seen
-    learner = Learner(None, seed, probability=True)
+    learner = Learner(None, seed)  # gives each arm a free intercept, so its rate is not shrunk
     indicators = Observations(data.X, data.treatment, observed, data.names)
     for train, test in deal(
         _nuisance.N_FOLDS, len(observed), np.random.default_rng(seed), strata=observed
     ):
         seen[:, test] = indicators.fit(learner, train).arms(data.X[test])
-    return _nuisance.bound_probability("probability of observing the outcome", seen, 1)
+    return _nuisance.bound_probability(
+        "probability of observing the outcome", np.minimum(seen, 1), 1
+    )
 
 
 def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:

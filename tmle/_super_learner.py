@@ -27,7 +27,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
     method : "convex" or "discrete"
         The best weighted average, or the best single learner.
     cv : splitter, optional
-        `hal.RollingOrigin` with 5 folds by default; `hal.RollingWindow` forgets old rows.
+        `hal.RollingOrigin` with 3 folds by default; `hal.RollingWindow` forgets old rows.
     random_state : int
         Seeds learners that have no seed of their own.
 
@@ -54,7 +54,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
                     max_degree=2 if n_columns <= MOST_PAIRED else "auto", **quick_settings(n_rows)
                 ),
                 "boosting": GradientBoostingRegressor(
-                    n_estimators=30, learning_rate=0.15, max_depth=2, min_samples_leaf=10
+                    n_estimators=20, learning_rate=0.2, max_depth=2, min_samples_leaf=10
                 ),
             }
         if not len(self.learners):
@@ -82,7 +82,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
         )
         library = self._library(*X.shape)
         rows = X.iloc if isinstance(X, pd.DataFrame) else X
-        splitter = RollingOrigin(min(5, max(1, len(y) // 10))) if self.cv is None else self.cv
+        splitter = RollingOrigin(min(3, max(1, len(y) // 10))) if self.cv is None else self.cv
         errors = []
         for train, test in splitter.split(X, y):
             if np.ptp(y[train]) == 0:  # no learner can do better than the constant, or differ
@@ -113,7 +113,8 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> Floats:
         """Predict the mean outcome."""
-        check_is_fitted(self, "weights_")
+        if not hasattr(self, "weights_"):  # the full check is slow beside a one-row prediction
+            check_is_fitted(self)
         if (
             self._columns is not None
             and isinstance(X, pd.DataFrame)

@@ -1,4 +1,4 @@
-"""Choose the tuned HAL-CI sampler's settings, on scenarios and seeds that are not reported."""
+"""Choose the ensemble sampler's settings, on scenarios and seeds that are not reported."""
 
 from functools import partial
 from typing import Any
@@ -8,20 +8,18 @@ import numpy as np
 from benchmarks.studies.common import column, start
 from benchmarks.studies.tuning_scenarios import BLIPS, Tuning
 from benchmarks.tables import header, mean, row
-from design import HALCISampler, Sampler, SmoothSampler, simulate
+from design import HALCISampler, HALEnsembleSampler, Sampler, SmoothSampler, simulate
 from design.study.measures import regret
 
 _FIRST_SEED = 9000
-_RICHER = partial(HALCISampler, method="undersmoothed", weighted=True)
 CANDIDATES = {
     "smooth": SmoothSampler(),
-    "paper's HAL-CI": HALCISampler(),
-    "level 0.2": HALCISampler(level=0.2),
-    "level 0.2, weighted": HALCISampler(level=0.2, weighted=True),
-    "level 0.5, weighted, undersmoothed": _RICHER(level=0.5),
-    "level 0.2, weighted, undersmoothed": _RICHER(level=0.2),
-    "level 0.05, weighted, undersmoothed": _RICHER(level=0.05),
-    "level 0.05, weighted, undersmoothed, floor 0.05": _RICHER(level=0.05, floor=0.05),
+    "hal-ci": HALCISampler(),
+    "hal-ci, level 0.2": HALCISampler(level=0.2),
+    **{
+        f"hal-ensemble, level {level}, floor {floor}": HALEnsembleSampler(level=level, floor=floor)
+        for level, floor in ((0.05, 0.01), (0.2, 0.01), (0.5, 0.01), (0.2, 0.05))
+    },
 }
 
 

@@ -65,6 +65,20 @@ class UncertainBlip:
         )
 
 
+@dataclass(frozen=True)
+class EnsembleBlip:
+    """The mean of an interval's centre and some outcome models' blips."""
+
+    direct: UncertainBlip
+    others: tuple[OutcomeBlip, ...]
+
+    def centre_and_error(self, features: Floats) -> tuple[float, float]:
+        centre, error = self.direct.centre_and_error(features)
+        return (centre + sum(own.blip(features) for own in self.others)) / (
+            1 + len(self.others)
+        ), error
+
+
 def _known(evidence: Evidence) -> tuple[Floats, Floats, Floats]:
     known = ~np.isnan(evidence.outcome)
     return evidence.features[known], evidence.pseudo_outcome()[known], evidence.propensity[known]
@@ -87,6 +101,12 @@ def learn_uncertain(
     )
 
 
+def learn_ensemble(evidence: Evidence) -> EnsembleBlip:
+    learners = (evidence._learner, Learner(None, 0, splines=True))
+    others = tuple(OutcomeBlip(evidence._data.fit(learner)) for learner in learners)
+    return EnsembleBlip(learn_uncertain(evidence, "undersmoothed", weighted=True), others)
+
+
 def learn_point(
     evidence: Evidence, rule_from: str, learner: Any
 ) -> OutcomeBlip | DirectBlip | UncertainBlip:
@@ -97,8 +117,10 @@ def learn_point(
     return DirectBlip(Learner(learner, 0).fit(*_known(evidence)[:2], evidence.names))
 
 
-def write_model(model: OutcomeBlip | UncertainBlip) -> dict[str, Any]:
+def write_model(model: OutcomeBlip | UncertainBlip | EnsembleBlip) -> dict[str, Any]:
     """Describe a HAL model in JSON's types. A protocol file can name no other kind."""
+    if isinstance(model, EnsembleBlip):
+        return {"ensemble": [write_model(own) for own in (model.direct, *model.others)]}
     if isinstance(model, UncertainBlip):
         return {"blip": _saving.document(model.fit)}
     fit, kept = model.regression.model, model.regression.kept
@@ -109,7 +131,10 @@ def write_model(model: OutcomeBlip | UncertainBlip) -> dict[str, Any]:
     )
 
 
-def read_model(content: dict[str, Any], source: str) -> OutcomeBlip | UncertainBlip:
+def read_model(content: dict[str, Any], source: str) -> Any:
+    if "ensemble" in content:
+        direct, *others = (read_model(own, source) for own in content["ensemble"])
+        return EnsembleBlip(direct, tuple(others))
     if "constant" in content:
         return OutcomeBlip(Regression(float(content["constant"])))
     fit = from_document(content.get("blip") or content.get("outcome"), source)

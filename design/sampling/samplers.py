@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,13 @@ from scipy.special import ndtr
 from sklearn.base import is_classifier
 
 from design.sampling.base import Choice, Evidence, Sampler, Step
-from design.sampling.models import UncertainBlip, learn_point, learn_uncertain
+from design.sampling.models import (
+    EnsembleBlip,
+    UncertainBlip,
+    learn_ensemble,
+    learn_point,
+    learn_uncertain,
+)
 from hal import _checks
 from hal._blip import METHODS
 from hal._intervals import one_thread
@@ -22,6 +28,7 @@ from tmle._rules import apply_fixed
 
 #: A constant, or a non-increasing value for each step from the first, the last of which then holds.
 Schedule = float | Sequence[float]
+_normal_multiple = cache(critical_value)
 
 
 def smooth_probability(blip: float, c: float, e: float) -> float:
@@ -123,7 +130,28 @@ class SmoothSampler(_PointSampler):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HALCISampler(_Bounded):
+class _IntervalSampler(_Bounded):
+    """Applies G with an interval's half-width in place of ``e``."""
+
+    level: float = 0.95
+    floor: Schedule = 0.01
+    learner: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._schedule("floor")
+        _checks.check_between("level", self.level, 0, 1)
+
+    def choose(self, model: Any, step: Step) -> Choice:
+        """Apply G to the interval's centre and half-width."""
+        blip, error = model.centre_and_error(step.features)
+        half = _normal_multiple(self.level) * error
+        probability = smooth_probability(blip, _at(self.c, step), max(half, _at(self.floor, step)))
+        return Choice(probability, blip, blip - half, blip + half)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HALCISampler(_IntervalSampler):
     """The paper's HAL-CI scheme: G, with the half-width of HAL's blip interval in place of ``e``.
 
     Parameters
@@ -136,37 +164,33 @@ class HALCISampler(_Bounded):
         The smallest half-width, as a share of the outcome's range.
     method
         As in `hal.HALBlip.predict_interval`.
-    weighted
-        Weight each step by g(1 - g), the inverse of its pseudo-outcome's variance.
     """
 
-    level: float = 0.95
-    floor: Schedule = 0.01
     method: str = "selected_basis"
-    weighted: bool = False
-    learner: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._schedule("floor")
-        _checks.check_between("level", self.level, 0, 1)
         _checks.check_choice("method", self.method, METHODS)
-        _checks.check_choice("weighted", self.weighted, (False, True))
-
-    @cached_property
-    def _multiple(self) -> float:
-        return critical_value(self.level)
 
     def learn(self, evidence: Evidence) -> UncertainBlip:
         """Fit the blip and its interval."""
-        return learn_uncertain(evidence, self.method, self.weighted)
+        return learn_uncertain(evidence, self.method)
 
-    def choose(self, model: UncertainBlip, step: Step) -> Choice:
-        """Apply G to the interval's centre and half-width."""
-        blip, error = model.centre_and_error(step.features)
-        half = self._multiple * error
-        probability = smooth_probability(blip, _at(self.c, step), max(half, _at(self.floor, step)))
-        return Choice(probability, blip, blip - half, blip + half)
+
+@dataclass(frozen=True, kw_only=True)
+class HALEnsembleSampler(_IntervalSampler):
+    """HAL-CI sampling tuned for the person's outcomes, with the parameters of `HALCISampler`.
+
+    The blip is the mean of three fits: the outcome model, a spline outcome model, and the
+    undersmoothed regression of the pseudo-outcome weighted by its precision. The last gives the
+    interval, which at this low level steers the trial and is not for reporting.
+    """
+
+    level: float = 0.2
+
+    def learn(self, evidence: Evidence) -> EnsembleBlip:
+        """Make the three fits."""
+        return learn_ensemble(evidence)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,10 +210,12 @@ class ThompsonSampler(_Bounded):
         """Count the bootstrap blips above zero."""
         blip, error = model.centre_and_error(step.features)
         probability = _clip(model.chance_positive(step.features), _at(self.c, step))
-        return Choice(probability, blip, blip - _NORMAL_95 * error, blip + _NORMAL_95 * error)
-
-
-_NORMAL_95 = critical_value(0.95)
+        return Choice(
+            probability,
+            blip,
+            blip - _normal_multiple(0.95) * error,
+            blip + _normal_multiple(0.95) * error,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -221,7 +247,12 @@ class LinearThompsonSampler(_Bounded):
         terms = np.concatenate([[1.0], (step.features[0] - centre) / scale])
         blip, error = float(terms.dot(coef)), float(terms.dot(covariance).dot(terms)) ** 0.5
         probability = _clip(float(ndtr(blip / error)), _at(self.c, step))
-        return Choice(probability, blip, blip - _NORMAL_95 * error, blip + _NORMAL_95 * error)
+        return Choice(
+            probability,
+            blip,
+            blip - _normal_multiple(0.95) * error,
+            blip + _normal_multiple(0.95) * error,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -262,6 +293,7 @@ SAMPLERS: dict[str, Any] = {
     "balanced": BalancedSampler,
     "smooth": SmoothSampler,
     "hal-ci": HALCISampler,
+    "hal-ensemble": HALEnsembleSampler,
     "thompson": ThompsonSampler,
     "contrast": ContrastSampler,
     "linear-thompson": LinearThompsonSampler,

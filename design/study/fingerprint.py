@@ -24,7 +24,6 @@ _BOOKKEEPING = frozenset(
         "__dataclass_fields__",
         "__dataclass_params__",
         "__annotations__",
-        "_multiple",
     }
 )
 

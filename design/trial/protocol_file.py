@@ -101,8 +101,8 @@ def to_tables(protocol: Protocol) -> dict[str, Any]:
         or protocol.context.functions
     ):
         raise ValueError(
-            "A stored trial holds no code, so it takes only the balanced, smooth, hal-ci, thompson "
-            "and contrast samplers with HAL as the learner, and no functions."
+            "A stored trial holds no code, so it takes only the built-in samplers that learn with "
+            "HAL, or the balanced one, and no functions."
         )
 
     def filled(own: Any, skip: str = "") -> dict[str, Any]:

@@ -45,7 +45,7 @@ class Trace:
     best: int = -1  # index of the lowest cross-validated risk, or else of the last alpha
     best_risk: float = np.inf
     best_by_lane: list[Solution] = field(default_factory=list)
-    cut_short: bool = False  # the risk was still falling at the last alpha
+    cut_short: bool = False  # the risk was still falling at the last of the alphas given
 
     def add(self, alpha: float, solution: Solution) -> None:
         keep = np.abs(solution.coef) > _NEGLIGIBLE
@@ -131,7 +131,7 @@ def _cross_validate(
         )
         if done and not given:
             return
-    trace.cut_short = trace.best == len(alphas) - 1 and rule.is_falling()
+    trace.cut_short = given and trace.best == len(alphas) - 1 and rule.is_falling()
 
 
 def _reach_bound(solver: Lockstep, trace: Trace, top: float, bound: float) -> None:

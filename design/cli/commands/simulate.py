@@ -24,7 +24,7 @@ ScenarioName = Annotated[
 SamplerName = Annotated[
     str,
     Option(
-        help="balanced, smooth, hal-ci, thompson, contrast, linear-thompson, or FILE.py:sampler."
+        help="balanced, smooth, hal-ci, hal-ensemble, thompson, contrast, linear-thompson, or FILE.py:sampler."
     ),
 ]
 Setting = Annotated[
