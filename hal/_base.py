@@ -183,7 +183,7 @@ class BaseHAL(BaseEstimator):
         self.grown_from_ = self._choice["grown_from"]
         self.candidates_ = self._choice["candidates"]
         self.n_features_in_ = len(self._encoder.columns)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if self._encoder.named:
             self.feature_names_in_ = np.array(
                 [column.name for column in self._encoder.columns], object

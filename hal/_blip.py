@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from hal import _checks, _nuisance, _plots, _saving
 from hal._encoding import Encoder
 from hal._estimators import HALRegressor
-from hal._intervals import Spread, from_resamples, sandwich, with_intercept
+from hal._intervals import Spread, from_resamples, sandwich, undersmoothed_alpha, with_intercept
 from hal._results import Estimate, critical_value
 from hal._types import Floats, Integers
 from hal.solver.bootstrap import bootstrap_coefficients
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 METHODS = ("undersmoothed", "selected_basis", "delta")
 _FEWEST_ROWS = 10
-_ALPHA_CAP = 0.85
 _PASSED_ON = (
     "max_degree",
     "smoothness",
@@ -34,21 +33,6 @@ _PASSED_ON = (
     "n_jobs",
     "verbose",
 )
-
-
-def _undersmoothed_alpha(model: HALRegressor, X: Floats, y: Floats) -> float:
-    """Return a penalty low enough that whatever the noise could be hiding gets a term.
-
-    Cross-validation often drops a weak effect altogether, and an interval around what is left
-    misses it. A step's score has a standard error of at most half of sigma / sqrt(n), so the cap
-    admits every step that stands 1.7 such errors out. Splines have no such common scale.
-    """
-    if model.smoothness_.any():
-        return float(model.alpha_ / 2)
-    noise = model.cv_risk_
-    if noise is None:
-        noise = np.mean((y - model.intercept_ - model._terms.combine(X, model.coef_)) ** 2)
-    return float(min(model.alpha_, _ALPHA_CAP * math.sqrt(noise / len(y)) or math.inf))
 
 
 class HALBlip(BaseEstimator):
@@ -226,7 +210,7 @@ class HALBlip(BaseEstimator):
         if "delta" in methods:
             self._spreads["delta"] = sandwich(terms, coef, X, y, weight, units)
         if "undersmoothed" in methods:
-            path = solve(_undersmoothed_alpha(model, X, y))
+            path = solve(undersmoothed_alpha(model, X, y))
             more_terms, slopes, intercept = path._fit(len(path.alphas) - 1)
             self._spreads["undersmoothed"] = sandwich(
                 more_terms, np.r_[intercept, slopes], X, y, weight, units, pooled=True
@@ -240,7 +224,7 @@ class HALBlip(BaseEstimator):
 
     def _copy_input_attributes(self) -> None:
         self.n_features_in_ = self.regressor_.n_features_in_
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if hasattr(self.regressor_, "feature_names_in_"):
             self.feature_names_in_ = self.regressor_.feature_names_in_
 
@@ -276,7 +260,8 @@ class HALBlip(BaseEstimator):
         _checks.check_choice("method", method, METHODS)
         if method not in self._spreads:
             raise ValueError(
-                f"The {method!r} interval was not prepared. Add it to interval_methods and fit again."
+                f"The {method!r} interval was not prepared. Add it to interval_methods "
+                "and fit again."
             )
         model, spread = self.regressor_, self._spreads[method]
         features = model._encoder.transform(X, type(self).__name__)
@@ -297,7 +282,7 @@ class HALBlip(BaseEstimator):
     def plot(
         self, X: Any, column: str | int, ax: "Axes | None" = None, level: float = 0.95
     ) -> "Axes":
-        """Plot the blip and its band along a column, the others being at their median or mode in ``X``."""
+        """Plot the blip and its band along a column, with the others at their median or mode."""
         check_is_fitted(self)
         return _plots.plot_blip(
             lambda rows: (self.predict(rows), *self.predict_band(rows, level)),

@@ -147,7 +147,7 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """Read ``n_jobs`` as scikit-learn does, but take None as every core that this process may use."""
+    """Read ``n_jobs`` as scikit-learn does, but take None as every core available."""
     if n_jobs is None:
         cap = os.environ.get("OMP_NUM_THREADS", "")
         return max(1, int(cap)) if cap.isdigit() else int(joblib.cpu_count())

@@ -99,7 +99,7 @@ class Encoder:
         return [number for number, (own, _) in enumerate(self.features) if own == column]
 
     def table(self, X: Any) -> pd.DataFrame:
-        """Return the columns of ``X`` that were seen at fit, under their names and in their order."""
+        """Return the columns of ``X`` seen at fit, under their names and in their order."""
         names = [column.name for column in self.columns]
         if self.named and isinstance(X, pd.DataFrame):
             given = _by_name(X)
@@ -167,7 +167,8 @@ def describe_column(name: str, values: pd.Series) -> Column:
         levels = sorted(present.unique())
     if len(levels) > MAX_LEVELS:
         raise ValueError(
-            f"X column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS}. Leave it "
+            f"X column {name!r} has {len(levels):,} levels, and the limit is "
+            f"{MAX_LEVELS}. Leave it "
             "out if it is an identifier, or merge its rare levels."
         )
     return Column(name, tuple(map(label, levels)))

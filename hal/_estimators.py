@@ -61,7 +61,8 @@ class HALRegressor(RegressorMixin, BaseHAL):
     alpha_step : float
         The ratio between neighbouring alphas on the automatic path.
     cv : int, splitter, list of (train, test) rows, or None
-        A count shuffles the rows, keeping ``groups`` whole. With None, the last of ``alphas`` is used.
+        A count shuffles the rows, keeping ``groups`` whole. With None, the last of ``alphas`` is
+        used.
     selection : "min" or "1se"
         Take the lowest CV risk, or the largest alpha within one standard error of it.
     early_stopping : bool
@@ -123,7 +124,7 @@ class HALRegressor(RegressorMixin, BaseHAL):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
-        """Fit to rows. ``groups`` are kept whole in folds; ``offset`` adds to the linear predictor."""
+        """Fit to rows. Folds keep ``groups`` whole; ``offset`` adds to the linear predictor."""
         _checks.check_choice("loss", self.loss, ("squared_error", "poisson"))
         encoder, features = Encoder.learn(X)
         outcome = _checks.finite_vector("y", _outcome(y, len(features)), len(features))

@@ -60,11 +60,12 @@ def make_folds(
     if not folds:
         raise ValueError("cv gave no folds. If it is a generator it is used up; pass a list.")
     in_time = isinstance(cv, RollingOrigin | TimeSeriesSplit)
-    if groups is not None and not in_time:
-        if any(np.isin(groups[test], groups[train]).any() for train, test in folds):
-            warnings.warn(
-                "cv puts rows of one group on both sides of a fold, which chooses too small an "
-                "alpha. Pass a count of folds, or GroupKFold.",
-                stacklevel=4,
-            )
+    if groups is None or in_time:
+        return folds
+    if any(np.isin(groups[test], groups[train]).any() for train, test in folds):
+        warnings.warn(
+            "cv puts rows of one group on both sides of a fold, which chooses too small an "
+            "alpha. Pass a count of folds, or GroupKFold.",
+            stacklevel=4,
+        )
     return folds

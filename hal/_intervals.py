@@ -1,5 +1,6 @@
 """Intervals for a fit that is linear in its selected basis."""
 
+import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -9,11 +10,15 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from hal import _saving
+from hal._estimators import HALRegressor
 from hal._types import Floats, Integers
 from hal.basis.terms import Terms
 
 _BLOCK = 8192
 _BAND_DRAWS = 4000
+_NEAR_COPY = 0.8  # squared correlation
+# Chosen on other blips and seeds than docs/validation.md reports. The gain is in parameters' worth.
+_CAP, _LOWERING, _CLEAR_GAIN = 0.28, 0.85, 8.0
 
 
 @cache
@@ -37,8 +42,7 @@ class Spread:
     """Coefficients, the intercept first, whose covariance is ``root.T @ root``.
 
     If ``mean_variance`` is set, a row's variance is averaged with it, but lowered by a fifth at
-    most. A lasso's bias is no smaller where it happened to put no knot, and its variance is less
-    than least squares' in the slivers between close knots.
+    most. A lasso's bias is no smaller where it happened to put no knot.
     """
 
     terms: Terms
@@ -106,6 +110,41 @@ def from_resamples(terms: Terms, coef: Floats, resamples: Floats) -> Spread:
     return Spread(terms, coef, _compact(deviations))
 
 
+def undersmoothed_alpha(model: HALRegressor, X: Floats, y: Floats) -> float:
+    """Return a penalty low enough that whatever the noise could be hiding gets a term.
+
+    Cross-validation often drops a weak effect altogether, and an interval around what is left
+    misses it, so alpha is capped in proportion to the noise. Where the blip clearly varies, the
+    bias is shrinkage, and alpha is lowered in any case. Splines have no common scale for a cap.
+    """
+    if model.smoothness_.any():
+        return float(model.alpha_ / 2)
+    alpha, risks = float(model.alpha_), model.path_.cv_risk
+    if risks is None:
+        noise = np.mean((y - model.intercept_ - model._terms.combine(X, model.coef_)) ** 2)
+    else:
+        noise = risks.min()
+        if len(y) * (risks[0] - noise) > _CLEAR_GAIN * risks[0]:
+            alpha *= _LOWERING
+    return min(alpha, _CAP * math.sqrt(noise * math.log(len(y)) / len(y)) or math.inf)
+
+
+def _distinct(values: Floats, coef: Floats) -> list[int]:
+    """Pick the intercept, and of each run of near-copies the one with the largest coefficient.
+
+    Least squares would fit the sliver between two close knots freely, from a handful of rows. The
+    lasso does not, so counting both would put needless spikes in the interval.
+    """
+    centred = values[1:] - values[1:].mean(axis=1, keepdims=True)
+    products = centred @ centred.T
+    kept: list[int] = []
+    for column in np.argsort(-np.abs(coef[1:]), kind="stable").tolist():
+        norms = products[column, column] * products.diagonal()[kept]
+        if not (products[column, kept] ** 2 > _NEAR_COPY * norms).any():
+            kept.append(column)
+    return [0, *(column + 1 for column in sorted(kept))]
+
+
 def sandwich(
     terms: Terms,
     coef: Floats,
@@ -123,9 +162,15 @@ def sandwich(
     values, n_units = with_intercept(terms, X), int(units.max()) + 1
     with one_thread():
         residual = weight * (y - coef @ values)
-        scores = np.array([np.bincount(units, column * residual, n_units) for column in values]).T
+        kept = _distinct(values, coef) if pooled else list(range(len(coef)))
+        values = values[kept]
+        scores = np.array(
+            [np.bincount(units, column * residual, n_units) for column in values], float
+        ).T
         inverse = np.linalg.pinv((values * weight) @ values.T, rcond=1e-12, hermitian=True)
         freedom = n_units / (n_units - 1) * (len(y) - 1) / max(len(y) - len(values), 1)
         root = _compact(scores) @ inverse * np.sqrt(freedom)
         mean_variance = float(((root @ values) ** 2).sum() / len(y)) if pooled else None
-    return Spread(terms, coef, root, mean_variance)
+    full_root = np.zeros((len(root), len(coef)))
+    full_root[:, kept] = root
+    return Spread(terms, coef, full_root, mean_variance)

@@ -45,6 +45,8 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
     return decorate
 
 
+#: Makes a constant a plain integer, so that Numba does not compile a callee again for its value.
+integer = cast(Callable[[int], int], numba.int64)
 #: A kernel that Python calls and that may allocate.
 allocating_kernel = _compiler(cache=True)
 #: A kernel that Python calls. Without reference counts, passing tuples of arrays costs nothing.

@@ -123,7 +123,8 @@ class Learner:
     """Fits one kind of model, and remembers its fits by the content of their training rows.
 
     A trial and its analysis ask for the same early blocks again and again. ``learner=None`` is HAL,
-    under the log loss if ``probability`` and otherwise under squared error, with the treatment last.
+    under the log loss if ``probability`` and otherwise under squared error, with the treatment
+    last.
     """
 
     _MEMORY = 64
@@ -166,7 +167,8 @@ class Learner:
     def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> Any:
         if is_classifier(self._learner) and not np.array_equal(y, np.round(y)):
             raise ValueError(
-                f"The learner {self._learner!r} is a classifier, but the outcome is continuous. Use a regressor."
+                f"The learner {self._learner!r} is a classifier, but the outcome is continuous. "
+                "Use a regressor."
             )
         try:
             return clone(self._learner).fit(pd.DataFrame(X, columns=names), y)

@@ -81,7 +81,7 @@ def make_path(trace: Trace, task: Task) -> HALPath:
     n_alphas = len(trace.alphas)
     row = np.repeat(np.arange(n_alphas), [len(solution.coef) for solution in trace.solutions])
     coef = coef * task.scale
-    intercepts = task.centre + np.bincount(row, coef * (columns == 0), n_alphas)
+    intercepts = task.centre + np.bincount(row, coef * (columns == 0), n_alphas).astype(float)
     norms = np.bincount(row, np.abs(coef) * trace.penalty[columns], n_alphas).astype(float)
     order = np.lexsort([columns, row])
     order = order[columns[order] > 0]

@@ -40,7 +40,7 @@ def plot_cv(path: HALPath, alpha: float, ax: "Axes | None") -> "Axes":
     ax.plot(path.alphas, path.cv_risk, ".-", color=INK)
     ax.axvline(alpha, color=ACCENT, linestyle="--", label=f"chosen, {alpha:.3g}")
     ax.set_xscale("log")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 
@@ -110,5 +110,5 @@ def plot_blip(
             values, lower, upper, step="post", color=INK, alpha=0.2, linewidth=0, label=band
         )
         ax.step(values, blip, where="post", color=INK, label="estimate")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

@@ -4,20 +4,22 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 _PATIENCE = 2.0  # seconds
 
 
 @contextmanager
 def progress(verbose: bool | None) -> Iterator[Callable[[str], None]]:
-    """Yield a function that reports a line: always, never, or (None) to a terminal after a while."""
+    """Yield a function that reports a line: always, never, or (None) if a terminal waits."""
     if verbose:
         yield lambda text: print(f"HAL {text}", file=sys.stderr, flush=True)
         return
     if verbose is not None or sys.stderr is None or not sys.stderr.isatty():
         yield lambda _: None
         return
-    started, shown = time.monotonic(), []
+    started = time.monotonic()
+    shown: list[Any] = []
     with ExitStack() as stack:
 
         def report(text: str) -> None:

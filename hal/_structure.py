@@ -69,7 +69,7 @@ class Structure:
         return any(self.uniform_orders(1)[feature] for feature in self.features)
 
     def uniform_orders(self, order: int) -> list[int]:
-        """Give every feature an order, but keep monotone ones as steps, which need not be convex."""
+        """Give every feature an order, but keep monotone ones as steps: hinges would be convex."""
         return [
             0 if self._sign.get(feature) or count <= 2 else order
             for feature, count in enumerate(self._n_values)

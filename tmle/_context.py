@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,12 +97,14 @@ class Context:
         for column in self.columns:
             if column not in known:
                 raise ValueError(
-                    f"The context names {column!r}, which is not a column. {_checks.suggest(column, known)}"
+                    f"The context names {column!r}, which is not a column. "
+                    f"{_checks.suggest(column, known)}"
                 )
         for column in self.current:
             if column in (treatment, outcome):
                 raise ValueError(
-                    f"{column!r} is not known before treatment, so it cannot be a current covariate. Use its lags instead."
+                    f"{column!r} is not known before treatment, so it cannot be a current "
+                    "covariate. Use its lags instead."
                 )
 
     def build(self, frame: pd.DataFrame, id: str | None = None) -> pd.DataFrame:
@@ -120,13 +123,13 @@ class Features:
 
     def __init__(self, context: Context, levels: Levels) -> None:
         self.context, self.levels = context, levels
-        for column in (*context.running, *context.rolling, *context.ewma):
-            if column in levels:
+        for name in (*context.running, *context.rolling, *context.ewma):
+            if name in levels:
                 raise ValueError(
-                    f"The context takes a mean of {column!r}, which holds text. Use its lags instead."
+                    f"The context takes a mean of {name!r}, which holds text. Use its lags instead."
                 )
         self.columns = [
-            Column(name, (*levels[source], MISSING) if source in levels else None)
+            Column(name, (*levels[source], MISSING) if source and source in levels else None)
             for name, source in context._features()
         ]
         self.names: list[str] = []
@@ -158,7 +161,7 @@ class Features:
         table: dict[str, Any] = {}
         start = 0
         for column in self.columns:
-            own = values[:, start : start + len(column.levels or "..")]
+            own = values[:, start : start + (len(column.levels) if column.levels else 2)]
             if column.levels is not None:
                 table[column.name] = np.array(column.levels, object)[own.argmax(axis=1)]
             else:
@@ -248,10 +251,14 @@ def _as_number(name: str, value: Any) -> float | None:
     return float(value)
 
 
+def _first_rows(frame: pd.DataFrame, rows: Integers, count: int) -> pd.DataFrame:
+    return frame.iloc[rows[:count]]
+
+
 def tabulate(
     context: Context, frame: pd.DataFrame, people: Integers
 ) -> tuple[Features, Integers, Floats]:
-    """Return the features, the positions of the rows that have their lags, and those rows' values."""
+    """Return the features, and the positions and values of the rows that have their lags."""
     context._check(list(frame.columns), None, None)
     levels, cells = {}, {}
     for name in context.columns:
@@ -268,7 +275,7 @@ def tabulate(
     values, complete = np.zeros((len(frame), len(features.names))), np.zeros(len(frame), bool)
     order = np.argsort(people, kind="stable")
     for own_rows in np.split(order, np.flatnonzero(np.diff(people[order])) + 1):
-        history = History(features, lambda step, rows=own_rows: frame.iloc[rows[:step]])  # type: ignore[misc]
+        history = History(features, partial(_first_rows, frame, own_rows))
         history.rows = [
             {name: cell[row] for name, cell in cells.items()} for row in own_rows.tolist()
         ]

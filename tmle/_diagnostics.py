@@ -69,23 +69,39 @@ def diagnose(
     followed = [steps.y[own > 0] for own in weights]
     events = min(min((y > low).sum(), (y < high).sum()) for y in followed)
 
-    checks = {
-        f"The series is too short: only about {effective:.0f} steps' worth of data bear on this "
-        f"estimate, and with fewer than {FEWEST_EFFECTIVE_STEPS} the interval may be too narrow.": effective
-        < FEWEST_EFFECTIVE_STEPS,
-        f"The outcome is almost always at one bound: only {events} steps that followed the rule "
-        "differ. The interval may be too narrow.": events < _FEWEST_EVENTS,
-        f"One arm had a propensity as small as {smallest:.2g}, so a few steps may carry most of "
-        "the weight.": smallest < _SMALL_PROPENSITY,
-        f"The variance has not settled: it moved by {drift:.0%} over the last quarter of the "
-        "steps. Look for outliers, or for a change in the person or the design.": drift
-        > _LARGEST_DRIFT,
-        f"Targeting left a score of {residual:.2g}, so the estimate may be biased.": abs(residual)
-        > 1e-6 * (high - low),
-        "The 'final' rule is scored on the steps it was learnt from, so its value is optimistic "
-        "and its interval can miss badly. Report the 'sequential' rule.": in_sample,
-    }
-    failed = tuple(message for message, bad in checks.items() if bad)
+    checks = [
+        (
+            effective < FEWEST_EFFECTIVE_STEPS,
+            f"The series is too short: only about {effective:.0f} steps' worth of data bear on "
+            f"this estimate. With fewer than {FEWEST_EFFECTIVE_STEPS}, the interval may be too "
+            "narrow.",
+        ),
+        (
+            events < _FEWEST_EVENTS,
+            f"The outcome is almost always at one bound: only {events} steps that followed the "
+            "rule differ. The interval may be too narrow.",
+        ),
+        (
+            smallest < _SMALL_PROPENSITY,
+            f"One arm had a propensity as small as {smallest:.2g}, so a few steps may carry most "
+            "of the weight.",
+        ),
+        (
+            drift > _LARGEST_DRIFT,
+            f"The variance has not settled: it moved by {drift:.0%} over the last quarter of the "
+            "steps. Look for outliers, or for a change in the person or the design.",
+        ),
+        (
+            abs(residual) > 1e-6 * (high - low),
+            f"Targeting left a score of {residual:.2g}, so the estimate may be biased.",
+        ),
+        (
+            in_sample,
+            "The 'final' rule is scored on the steps it was learnt from, so its value is "
+            "optimistic and its interval can miss badly. Report the 'sequential' rule.",
+        ),
+    ]
+    failed = tuple(message for bad, message in checks if bad)
     return Diagnostics(
         residual,
         smallest,

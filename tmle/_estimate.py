@@ -57,7 +57,8 @@ def estimate_value(
     baseline
         Another rule, whose value is subtracted. Rule 1 against baseline 0 is the average effect.
     learner : scikit-learn estimator, optional
-        Learns the outcome (Q) from a DataFrame of the context and, last, the treatment. HAL by default.
+        Learns the outcome (Q) from a DataFrame of the context and, last, the treatment. HAL by
+        default.
     id, time, available
         Columns for the participant, the order of steps, and whether the step was randomised.
     smaller_is_better
@@ -117,7 +118,8 @@ def estimate_series(
     first = warm_up if "sequential" in rules.values() else 0
     if n_steps <= first:
         raise _checks.TooFewRows(
-            f"The series is too short: the sequential rule needs more than its warm-up of {warm_up} "
+            "The series is too short: the sequential rule needs more than its warm-up "
+            f"of {warm_up} "
             f"randomised steps, and there are {n_steps}. Collect more, or lower warm_up."
         )
     propensity = series.propensity

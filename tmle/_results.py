@@ -127,7 +127,7 @@ class ValueEstimate(Estimate):
         )
 
     def across_participants(self) -> Estimate:
-        """Return the estimate with a standard error for people like these, rather than for these."""
+        """Return the estimate with a standard error for people like these, not just these."""
         people = np.unique(self._scoring.people, return_inverse=True)[1]
         totals = np.bincount(people, self._fit.influence + self._fit.values - self.estimate)
         if len(totals) < 2:
@@ -153,7 +153,8 @@ class ValueEstimate(Estimate):
             )
             if not count:
                 raise ValueError(
-                    f"looks has {look}, but the first scored step is row {self._scoring.position[0] + 1}."
+                    f"looks has {look}, but the first scored step is row "
+                    f"{self._scoring.position[0] + 1}."
                 )
             own = summarise(self._scoring.fit(count))
             table[look] = (count, own.estimate, own.std_error, *own.conf_int(level))
@@ -182,7 +183,7 @@ class ValueEstimate(Estimate):
         return pd.DataFrame(table, self.contexts.index).iloc[FIRST_LOOK - 1 :]
 
     def fit_blip(self, **options: Any) -> HALBlip:
-        """Fit the blip on `contexts`, from this analysis's pseudo-outcome. Options go to `HALBlip`."""
+        """Fit the blip on `contexts`, from this analysis's own models. Options go to `HALBlip`."""
         steps, arms = self._scoring.steps[0], self._scoring.forward_arms()[:, -self.n :]
         if not self.contexts.shape[1]:
             raise ValueError(
@@ -192,16 +193,16 @@ class ValueEstimate(Estimate):
         values = pseudo_outcome(
             steps.y, steps.treatment, steps.propensity, arms, steps.taken(steps.seen)
         )
-        return HALBlip(**{"random_state": self._scoring.seed} | options).fit_pseudo_outcome(
-            self.contexts, values
-        )
+        options.setdefault("random_state", self._scoring.seed)
+        return HALBlip(**options).fit_pseudo_outcome(self.contexts, values)
 
     def summary(self, level: float = 0.95) -> str:
         """Describe the estimate, its assumptions and its diagnostics."""
         (lower, upper), checks = self.conf_int(level), self.diagnostics
         lines = [
             f"{self.description}: {self.estimate:.4g}",
-            f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}; standard error {self.std_error:.3g}; {self.n:,} steps scored",
+            f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}; standard error "
+            f"{self.std_error:.3g}; {self.n:,} steps scored",
             str(checks),
             *self.notes,
             *(f"Warning: {warning}" for warning in checks.warnings),

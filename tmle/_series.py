@@ -58,7 +58,8 @@ def read_series(
         if id is None
         else _checks.check_groups(f"id column {id!r}", frame[id], len(frame))
     )
-    order, gaps = np.arange(len(frame)), None
+    order: Integers = np.arange(len(frame))
+    gaps = None
     if time is not None:
         if id is not None:  # people who tie in time go by name, whatever the table's order
             people = pd.factorize(frame[id], sort=True)[0]
@@ -79,7 +80,8 @@ def read_series(
     rows, values = rows[randomised[rows]], values[randomised[rows]]
     if not len(rows):
         raise _checks.TooFewRows(
-            "No step is both available and late enough to have all its lags. Use fewer lags, or more rows."
+            "No step is both available and late enough to have all its lags. Use fewer lags, "
+            "or more rows."
         )
     if np.isnan(y[rows]).all():
         raise _checks.TooFewRows(f"Outcome column {outcome!r} is missing at every randomised step.")
@@ -124,7 +126,8 @@ def _check_table(frame: pd.DataFrame, named: dict[str, Any]) -> None:
         raise ValueError(f"frame must have between 1 and {MAX_ROWS:,} rows; it has {len(frame):,}.")
     if frame.columns.has_duplicates:
         raise ValueError(
-            f"frame has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
+            "frame has two columns named "
+            f"{frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
     for argument, column in named.items():
         if (column is not None or argument in ("treatment", "outcome")) and (

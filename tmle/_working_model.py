@@ -89,7 +89,8 @@ class WorkingModel(_GLM):
             ]
             if not own:
                 raise ValueError(
-                    f"modifiers names {modifier!r}, which is not in the context. {_checks.suggest(modifier, names)}"
+                    f"modifiers names {modifier!r}, which is not in the context. "
+                    f"{_checks.suggest(modifier, names)}"
                 )
             pairs += [(column, last) for column in own]
         return pairs

@@ -25,7 +25,7 @@ def draw(shape: str, n_rows: int, adaptive: bool, seed: np.random.SeedSequence) 
 
 
 def main() -> None:
-    run, _ = start(__doc__, 200)
+    run, _ = start(__doc__, 150)
     header(
         "blip",
         "rows",

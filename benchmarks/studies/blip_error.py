@@ -40,7 +40,7 @@ def draw(python: str, seed: np.random.SeedSequence) -> dict[str, Any]:
 
 
 def main() -> None:
-    run, options = start(__doc__, 40, econml_python=sys.executable)
+    run, options = start(__doc__, 30, econml_python=sys.executable)
     if subprocess.run(
         [options.econml_python, "-c", "import econml"], capture_output=True
     ).returncode:

@@ -41,7 +41,7 @@ def draw(signal: str, seed: np.random.SeedSequence) -> dict[str, Any]:
 
 
 def main() -> None:
-    run, _ = start(__doc__, 30)
+    run, _ = start(__doc__, 20)
     header("signal", "data sets", "mean cost, %", "largest cost, %", "share of the path solved")
     for seed, signal in enumerate(SIGNALS):
         results = run(partial(draw, signal), seed)

@@ -101,7 +101,8 @@ def main() -> None:
                 *(f"{1e4 * own:.2f}" for own in variances),
             )
     print(
-        f"\nMean coverage {np.mean(coverage):.1%}, from {min(coverage):.1%} to {max(coverage):.1%}; {minutes:.1f} minutes."
+        f"\nMean coverage {np.mean(coverage):.1%}, from {min(coverage):.1%} to "
+        f"{max(coverage):.1%}; {minutes:.1f} minutes."
     )
     if options.method == "paper":
         save_figure(cells, options.figure)

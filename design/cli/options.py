@@ -17,7 +17,7 @@ def text(description: str, metavar: str, panel: str | None = None, *names: str) 
 
 
 def with_flags(template: Callable[..., None]) -> Callable[[Any], Any]:
-    """Give a command the parameters of ``template`` as well as its own, which it gets as keywords."""
+    """Give a command the parameters of ``template`` too, which it gets as keywords."""
 
     def decorate(command: Any) -> Any:
         *own, _ = inspect.signature(command).parameters.values()
@@ -37,7 +37,8 @@ Plot = Annotated[Path | None, text("Save a plot.", "OUT.png")]
 Rule = Annotated[
     str,
     Option(
-        help="sequential, final, 0, 1, a probability, a condition such as 'stress >= 5', or FILE.py:function."
+        help="sequential, final, 0, 1, a probability, a condition such as 'stress >= 5', "
+        "or FILE.py:function."
     ),
 ]
 Baseline = Annotated[str | None, text("Another rule, whose value is subtracted.", "RULE")]

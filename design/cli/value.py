@@ -38,7 +38,7 @@ def describe_value(
 ) -> tuple[dict[str, Any], list[str]]:
     """Return a result as JSON's fields and as lines of text."""
     checks, scoring = result.diagnostics, result._scoring
-    fields = findings.estimate_fields(result, level) | {
+    fields: dict[str, Any] = findings.estimate_fields(result, level) | {
         "description": result.description,
         "confidence_sequence": None,
     }

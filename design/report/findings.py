@@ -31,7 +31,7 @@ def estimate_fields(estimate: Estimate, level: float) -> dict[str, Any]:
 def numbers(estimate: float, lower: float, upper: float) -> list[str]:
     """Round an estimate and its limits to what the interval's width can tell apart."""
     width = upper - lower
-    digits = int(np.clip(2 - np.floor(np.log10(width)), 0, 12)) if 1e-12 < width < np.inf else 3
+    digits = int(np.clip(2 - np.floor(np.log10(width * 5)), 0, 12)) if 1e-12 < width < np.inf else 3
     return [f"{round(value, digits) + 0.0:.{digits}f}" for value in (estimate, lower, upper)]
 
 
@@ -57,7 +57,10 @@ def value_finding(result: ValueEstimate, outcome: str, level: float) -> str:
 
 
 def effect_finding(effect: Estimate, outcome: str, level: float) -> str:
-    return f"The average effect of treatment on {outcome} is {with_interval(effect, level)}. {_verdict(effect, level)}"
+    return (
+        f"The average effect of treatment on {outcome} is {with_interval(effect, level)}. "
+        f"{_verdict(effect, level)}"
+    )
 
 
 def sequence_fields(result: ValueEstimate, level: float) -> dict[str, float] | None:
@@ -74,7 +77,10 @@ def sequence_finding(fields: dict[str, float] | None, level: float) -> str:
     if fields is None:
         return "The confidence sequence has not begun: it needs 30 scored steps."
     _, lower, upper = numbers(**fields)
-    return f"If you look after every step and may stop at will, use the {100 * level:g}% confidence sequence: {lower} to {upper}."
+    return (
+        f"If you look after every step and may stop at will, use the {100 * level:g}% "
+        f"confidence sequence: {lower} to {upper}."
+    )
 
 
 @dataclass
@@ -130,6 +136,7 @@ def _describe_case(case: _Case, encoder: Encoder, X: np.ndarray) -> str:
             for sign, cuts in (("≥", case.above), ("<", case.below)):
                 if feature in cuts:
                     parts.append(
-                        f"{name} {sign} {format_knot(values[int(cuts[feature]) + 1], np.ptp(values))}"
+                        f"{name} {sign} "
+                        f"{format_knot(values[int(cuts[feature]) + 1], np.ptp(values))}"
                     )
     return " and ".join(parts)

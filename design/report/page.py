@@ -71,7 +71,8 @@ def protocol_settings(protocol: Protocol) -> dict[str, Any]:
         for key, own in sampler.items()
     }
     return {
-        "Outcome": f"{outcome.name}, from {outcome.limits[0]:g} to {outcome.limits[1]:g} ({outcome.direction} is better)",
+        "Outcome": f"{outcome.name}, from {outcome.limits[0]:g} to {outcome.limits[1]:g} "
+        f"({outcome.direction} is better)",
         "Context": ", ".join(column.name for column in protocol._features().columns) or "none",
         "Sampler": ", ".join(
             [shown.pop("name"), *(f"{key} = {own}" for key, own in shown.items())]
@@ -104,7 +105,8 @@ def _main_covariates(blip: HALBlip) -> list[str]:
 def _add_blip(page: Page, blip: HALBlip, contexts: pd.DataFrame, level: float) -> None:
     lower, upper = blip.predict_interval(contexts, level)
     page.rule.append(
-        f"The effect's interval is wholly above zero in {(lower > 0).mean():.0%} of rows and wholly below in "
+        f"The effect's interval is wholly above zero in {(lower > 0).mean():.0%} of rows and "
+        "wholly below in "
         f"{(upper < 0).mean():.0%}. Elsewhere the data cannot yet say which is better."
     )
     page.terms = [(term, f"{coef:+.3g}") for term, coef in main_terms(blip)]
@@ -123,7 +125,10 @@ def value_page(
     truth: pd.Series | None = None,
 ) -> Page:
     checks, final = result.diagnostics, result._scoring.in_sample
-    meaning = "This is a one-step effect in the situations that actually arose. It is not the long-run outcome of following a rule from the start."
+    meaning = (
+        "This is a one-step effect in the situations that actually arose. It is not the "
+        "long-run outcome of following a rule from the start."
+    )
     if not final:
         meaning += " " + findings.sequence_finding(findings.sequence_fields(result, level), level)
     page = Page(
@@ -199,7 +204,7 @@ def blip_page(
     page.diagnostics = {
         "Rows": f"{effect.n:,}",
         "Standard error": f"{effect.std_error:.3g}",
-        "Smallest probability of either arm": f"{min(blip.propensity_.min(), 1 - blip.propensity_.max()):.3g}",
+        "Smallest probability of either arm": f"{0.5 - np.abs(blip.propensity_ - 0.5).max():.3g}",
         "Terms in the effect's model": str(len(blip.regressor_.coef_)),
     }
     return page

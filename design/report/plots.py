@@ -99,7 +99,7 @@ def plot_estimate(
 
 
 def plot_running_effect(blip: HALBlip, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-    """Plot the average effect of a time-ordered blip as the rows came in, treating rows as uncorrelated."""
+    """Plot a time-ordered blip's average effect as the rows came in. The band ignores groups."""
     running = pd.Series(blip.pseudo_outcome_).expanding(max(5, len(blip.pseudo_outcome_) // 20))
     centre, half_width = _thinned(running.mean()), _thinned(running.sem() * critical_value(level))
     ax = axes(ax, "Rows so far", "Average effect")
@@ -119,7 +119,7 @@ def plot_running_effect(blip: HALBlip, ax: "Axes | None" = None, level: float = 
 def plot_propensity(propensity: Any, ax: "Axes | None" = None) -> "Axes":
     """Plot each row's probability of treatment, such as `ValueEstimate.propensity`."""
     values = _thinned(pd.Series(np.asarray(propensity, float)))
-    ax = axes(ax, "Randomised step", "Probability of treatment")
+    ax = axes(ax, "Scored step", "Probability of treatment")
     ax.plot(values.index + 1, values, ".", color=INK, markersize=3, alpha=0.5)
     ax.set_ylim(0, 1)
     return ax

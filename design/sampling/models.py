@@ -120,7 +120,7 @@ def learn_point(
 def write_model(model: OutcomeBlip | UncertainBlip | EnsembleBlip) -> dict[str, Any]:
     """Describe a HAL model in JSON's types. A protocol file can name no other kind."""
     if isinstance(model, EnsembleBlip):
-        return {"ensemble": [write_model(own) for own in (model.direct, *model.others)]}
+        return {"ensemble": [write_model(model.direct), *map(write_model, model.others)]}
     if isinstance(model, UncertainBlip):
         return {"blip": _saving.document(model.fit)}
     fit, kept = model.regression.model, model.regression.kept

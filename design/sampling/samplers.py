@@ -93,7 +93,8 @@ class _PointSampler(_Bounded):
         _checks.check_choice("rule_from", self.rule_from, ("outcome", "blip"))
         if self.rule_from == "blip" and self.learner is not None and is_classifier(self.learner):
             raise ValueError(
-                "rule_from='blip' regresses a continuous pseudo-outcome, so learner must be a regressor."
+                "rule_from='blip' regresses a continuous pseudo-outcome, so learner must be "
+                "a regressor."
             )
 
     def learn(self, evidence: Evidence) -> Any:

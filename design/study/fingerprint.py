@@ -1,4 +1,4 @@
-"""A digest of a study's settings and code, so that kept draws are reused only if nothing changed."""
+"""A digest of a study's settings and code, which decides whether kept draws are reused."""
 
 import functools
 import hashlib

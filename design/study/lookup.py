@@ -9,7 +9,7 @@ from hal._checks import suggest
 
 
 def get_scenario(name: str | Scenario) -> Scenario:
-    """Return a built-in scenario, or the one in ``FILE.py`` or ``FILE.py:Name``, which is run as code."""
+    """Return a built-in scenario, or run ``FILE.py`` or ``FILE.py:Name`` and return its own."""
     if isinstance(name, Scenario):
         return name
     if not isinstance(name, str):

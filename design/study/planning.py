@@ -66,14 +66,18 @@ class Plan:
         longest = self.table.iloc[-1]
         if self.steps is None:
             answer = (
-                f"{self.table.index[-1]:,} steps are not enough for {wanted}: the {self.measure} there is "
+                f"{self.table.index[-1]:,} steps are not enough for {wanted}: the "
+                f"{self.measure} there is "
                 f"{longest[self.measure]:.3g}. Allow more steps, or ask for less."
             )
         else:
             fewest, most = (
                 f"{own:,}" if own else f"over {self.table.index[-1]:,}" for own in self.steps_range
             )
-            answer = f"About {self.steps:,} steps give {wanted} ({fewest} to {most}, allowing for Monte Carlo error)."
+            answer = (
+                f"About {self.steps:,} steps give {wanted} "
+                f"({fewest} to {most}, allowing for Monte Carlo error)."
+            )
         return "\n".join([answer, *self.notes])
 
 

@@ -31,7 +31,7 @@ class Runner:
     progress: Callable[[int], None] | None = None  # told how many more draws are done
 
     def run(self, draw: Draw, n_draws: int, seed: int) -> list[dict[str, Any]]:
-        """Return each draw's result, in order. A failed one has "error", and is tried again next time."""
+        """Return each draw's result, in order. A failed one has "error", and is not kept."""
         if check_count("draws", n_draws, 1) > MAX_DRAWS:
             raise ValueError(f"draws must be at most {MAX_DRAWS:,}; got {n_draws:,}.")
         check_count("seed", seed, 0)

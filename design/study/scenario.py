@@ -39,7 +39,7 @@ class Scenario(ABC):
         return {}
 
     def draw_outcome(self, mean: float, rng: np.random.Generator) -> float:
-        """Draw an outcome with this mean: 0 or 1 if it is binary, or else from a beta distribution."""
+        """Draw an outcome with this mean: 0 or 1 if it is binary, or else a beta variate."""
         if self.outcome.bounds is None:
             return float(rng.random() < mean)
         low, high = self.outcome.bounds
@@ -55,5 +55,5 @@ class Scenario(ABC):
     precision: float = 6.0
 
     def after(self, past: Sequence[Row], now: Row, rng: np.random.Generator) -> Row:
-        """Draw the covariates measured after treatment, and "observed" if the outcome can be lost."""
+        """Draw the covariates measured after treatment, and "observed" if it can be False."""
         return {}

@@ -130,7 +130,8 @@ def simulate(
         arms = (scenario.mean(past, now, 0), scenario.mean(past, now, 1))
         if not (low <= arms[0] <= high and low <= arms[1] <= high):
             raise ValueError(
-                f"The scenario's means at step {step}, {arms}, must lie within the outcome's bounds, {low:g} to {high:g}."
+                f"The scenario's means at step {step}, {arms}, must lie within the outcome's "
+                f"bounds, {low:g} to {high:g}."
             )
         now["treatment"], now[name] = treatment, scenario.draw_outcome(arms[treatment], rng)
         now.update(scenario.after(past, now, rng))

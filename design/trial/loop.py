@@ -137,13 +137,15 @@ class Trial:
             if step is not None and check_count("step", step, 1) != upcoming:
                 if step > upcoming:
                     raise ValueError(
-                        f"Step {step} cannot be assigned yet: the next is step {upcoming}. Log skipped steps as unavailable."
+                        f"Step {step} cannot be assigned yet: the next is step {upcoming}. Log "
+                        "skipped steps as unavailable."
                     )
                 return _repeat(step, state.assignments[step - 1], given, bool(available))
             if available and len(given) < len(self._before):
                 lacking = ", ".join(name for name in self._before if name not in given)
                 raise ValueError(
-                    f"Step {upcoming} needs a value for: {lacking}. Give NA for one that was not measured."
+                    f"Step {upcoming} needs a value for: {lacking}. Give NA for one that was "
+                    "not measured."
                 )
             if available and state.refit_is_due():
                 refit = state.refit()
@@ -197,7 +199,8 @@ class Trial:
                         for name in changed
                     )
                     raise ValueError(
-                        f"Step {step} is already recorded with {was}. To change it, make a correction and give its reason."
+                        f"Step {step} is already recorded with {was}. To change it, make a "
+                        "correction and give its reason."
                     )
                 self._add(
                     Event(CORRECT, step, {"values": old | given, "old": old, "reason": correction})
@@ -215,7 +218,8 @@ class Trial:
         if len(pending) > (latest in pending):
             awaited = ", ".join(map(str, sorted(pending)[-10:]))
             raise ValueError(
-                f"Say which step this is for: the latest is {latest}, and outcomes are awaited for {awaited}."
+                f"Say which step this is for: the latest is {latest}, and outcomes are awaited "
+                f"for {awaited}."
             )
         return latest
 
@@ -308,6 +312,9 @@ def _repeat(
     if (logged["available"] and not available) or any(
         logged["values"].get(name) != value for name, value in given.items()
     ):
-        differs = f"Step {step} was already assigned, from other values. That answer stands, and these values were not stored."
+        differs = (
+            f"Step {step} was already assigned, from other values. That answer stands, "
+            "and these values were not stored."
+        )
         notice = f"{notice} {differs}" if notice else differs
     return _assignment(step, logged, notice)

@@ -56,7 +56,7 @@ def _read_number(name: str, value: Any, bounds: tuple[float, float] | None) -> f
 
 @dataclass(frozen=True)
 class Outcome:
-    """The outcome. Without ``bounds`` it is binary. ``direction`` says whether "larger" or "smaller" is better."""
+    """The outcome, binary unless it has ``bounds``. The good direction is "larger" or "smaller"."""
 
     name: str = "outcome"
     bounds: tuple[float, float] | None = None
@@ -90,7 +90,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Covariate:
-    """A covariate measured "before" or "after" its step's treatment: a number, or one of ``levels``."""
+    """A covariate measured "before" or "after" treatment: a number, or one of ``levels``."""
 
     name: str
     measured: str = "before"
@@ -141,7 +141,8 @@ class Protocol:
     outcome, covariates
         What is measured.
     context
-        Over the outcome, the covariates and "treatment". By default, the covariates measured before.
+        Over the outcome, the covariates and "treatment". By default, the covariates measured
+        before.
     sampler : Sampler or its name
     run_in
         Steps randomised one to one before the sampler takes over.
@@ -176,7 +177,8 @@ class Protocol:
         for name in self.context.current:
             if name not in before:
                 raise ValueError(
-                    f"context.current has {name!r}, which is measured after treatment. Use its lags instead."
+                    f"context.current has {name!r}, which is measured after treatment. Use its "
+                    "lags instead."
                 )
         self._features()
 
@@ -197,7 +199,8 @@ def read_values(
     for name, value in ({} if given is None else given).items():
         if name not in expected:
             raise ValueError(
-                f"{name!r} is not a covariate measured {when} treatment. {_checks.suggest(name, expected)}"
+                f"{name!r} is not a covariate measured {when} treatment. "
+                f"{_checks.suggest(name, expected)}"
             )
         values[name] = expected[name]._read(value)
     return values

@@ -77,9 +77,9 @@ def from_tables(content: dict[str, Any]) -> Protocol:
             options["covariates"].append(Covariate(name, **own))
     with _within("[context]"):
         before = [own.name for own in options["covariates"] if own.measured == "before"]
-        options["context"] = Context(
-            **{"current": before} | _table(options.get("context", {}), _CONTEXT_KEYS)
-        )
+        context = _table(options.get("context", {}), _CONTEXT_KEYS)
+        context.setdefault("current", before)
+        options["context"] = Context(**context)
     with _within("[sampler]"):
         settings = _table(options.get("sampler", {}), None)
         options["sampler"] = make_sampler(settings.pop("name", "hal-ci"), settings)

@@ -17,13 +17,13 @@ def replay(
     intact: Sequence[bool],
     stored_model: Callable[[int], Any] | None,
 ) -> Verification:
-    """Check the events on a fresh state. Models are fitted again unless ``stored_model`` gives them."""
+    """Check the events on a fresh state. Without ``stored_model``, models are fitted again."""
     n_steps = sum(event.kind == ASSIGN for event in events)
     n_failed = sum(event.kind == FAILED_REFIT for event in events)
     for number, (event, unchanged) in enumerate(zip(events, intact, strict=True), 1):
         mismatch = _check(state, event)
         if mismatch is None and not unchanged:
-            mismatch = f"its {event.kind} entry, or the entry or protocol before it, was altered after it was written"
+            mismatch = f"its {event.kind} entry, or what precedes it, was edited afterwards"
         if mismatch is not None:
             return Verification(n_steps, n_failed, event.step, f"Step {event.step}: {mismatch}.")
         if event.kind != REFIT:

@@ -116,7 +116,8 @@ class State:
             choice = self.protocol.sampler.choose(self._refit.model, asked)
         if not 0 < choice.probability < 1:
             raise ValueError(
-                f"The sampler gave probability {choice.probability!r} at step {step}; it must be strictly between 0 and 1."
+                f"The sampler gave probability {choice.probability!r} at step {step}; it must be "
+                "strictly between 0 and 1."
             )
         span = self.protocol.outcome._worst_and_range[1]
         content["propensity"] = float(choice.probability)
@@ -132,7 +133,8 @@ class State:
                 "equal odds" if self._refit is None else f"the model from step {self._refit.step}"
             )
             content["notice"] = (
-                f"The refit at step {self._last_attempt} failed ({self.failure}), so this step used {fallback}."
+                f"The refit at step {self._last_attempt} failed ({self.failure}), so this step "
+                f"used {fallback}."
             )
         return Event(ASSIGN, step, content)
 

@@ -154,7 +154,8 @@ class Store:
             if name.startswith("SQLITE_CORRUPT"):
                 raise self._damaged(str(error)) from None
             raise StoreError(
-                f"{self.path} could not be used: {error}. Nothing was changed. Free some space, check "
+                f"{self.path} could not be used: {error}. Nothing was changed. Free some "
+                "space, check "
                 "its permissions or wait for the other writer, and try again."
             ) from error
 
@@ -181,7 +182,8 @@ class Store:
         )
         row = (event.kind, event.step, json.dumps(event.content, allow_nan=False), _now(), model)
         self._connection.execute(
-            "INSERT INTO events (kind, step, content, time, model, digest) VALUES (?, ?, ?, ?, ?, ?)",
+            "INSERT INTO events (kind, step, content, time, model, digest) VALUES (?, "
+            "?, ?, ?, ?, ?)",
             (*row, _digest(self.last_digest(), *row)),
         )
 

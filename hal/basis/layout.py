@@ -112,7 +112,7 @@ class Layout:
                 if feature in recipe.knots and not section.linear:
                     self._knots.append(given_knots(distinct, recipe.knots[feature]))
                 else:
-                    mass = np.bincount(rows.ranks[feature], rows.weight)
+                    mass = np.bincount(rows.ranks[feature], rows.weight).astype(float)
                     self._knots.append(quantile_knots(distinct, mass, axis.n_knots))
             numbers.append(self._axes[axis])
         return numbers

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import allocating_kernel, helper
+from hal._jit import allocating_kernel, helper, integer
 from hal._types import Integers
 
 # Steps that only read, or only write, point their other half at a spare cell. Spares are used in
@@ -114,7 +114,7 @@ def _divide_and_conquer(levels: Integers, events: Integers) -> Integers:
     for i in range(len(events)):
         arena[i] = events[i]
     tasks[0, 0], tasks[0, 1], tasks[0, 2] = 0, len(events), 0
-    n_tasks, n_steps = np.int64(1), np.int64(0)
+    n_tasks, n_steps = integer(1), integer(0)
     while n_tasks:
         n_tasks -= 1
         start, stop, axis = tasks[n_tasks, 0], tasks[n_tasks, 1], tasks[n_tasks, 2]

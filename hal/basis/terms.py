@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import helper, kernel
+from hal._jit import helper, integer, kernel
 from hal._types import Booleans, Floats, Integers
 
 _BLOCK = 512
@@ -20,8 +20,13 @@ class Terms(NamedTuple):
     span: Floats  # (n_features,) range of each feature in training
 
     def take(self, which: Integers | Booleans) -> "Terms":
-        feature, order, knot, straight = (array[which] for array in self[:4])
-        return Terms(feature, order, knot, straight, self.span)
+        return Terms(
+            self.feature[which],
+            self.order[which],
+            self.knot[which],
+            self.straight[which],
+            self.span,
+        )
 
     def evaluate(self, X: Floats) -> Floats:
         """Return the values of every term, with shape (n_terms, n_rows)."""
@@ -60,7 +65,7 @@ def _term(terms: Terms, term: int, features: Floats, start: int, out: Floats) ->
 def _evaluate(terms: Terms, features: Floats, values: Floats) -> None:
     """Fill ``values`` (n_terms, n_rows) from ``features`` (n_features, n_rows)."""
     for term in range(len(values)):
-        _term(terms, term, features, np.int64(0), values[term])
+        _term(terms, term, features, integer(0), values[term])
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal._jit import helper, kernel
+from hal._jit import helper, integer, kernel
 from hal._simd import LANES
 from hal._types import Floats, Integers
 from hal.solver.active_set import (
@@ -122,7 +122,7 @@ def _refit(
     failures = 0
     for resample in range(len(draws)):
         _accumulate(sample, draws[resample], moments)
-        alpha, low, high, size = start, 0.0, np.inf, np.int64(0)
+        alpha, low, high, size = start, 0.0, np.inf, integer(0)
         failures += 1
         for _ in range(_MAX_STEPS):
             n_new = _set_up(moments, active, size, batch, alpha)

@@ -96,7 +96,7 @@ def pivot(norm: float, explained: float) -> float:
 
 @helper
 def delete(factor: Floats, size: int, gone: int, solved: Floats) -> None:
-    """Remove column ``gone``, keeping ``solved`` (capacity,) equal to ``R.T`` solved for its source."""
+    """Remove column ``gone``, and rotate ``solved`` (capacity,), a forward solution, with it."""
     for i in range(gone + 1):
         start = row_start(len(solved), i)
         row = factor[start + gone : start + size]

@@ -85,12 +85,17 @@ def make_fits(n_lanes: int, capacity: int, old: Fits | None = None) -> Fits:
     factor.resize((n_lanes, length), refcheck=False)
     row, done = (n_lanes, capacity), (n_lanes, SLOTS, capacity)
     fits = Fits(
-        *(np.zeros(row, dtype) for dtype in (np.int64, float, float) * 2),
-        factor,
-        np.zeros(done, np.int64),
-        np.zeros(done),
-        np.zeros(done[:2]),
-        np.zeros(done[:2], bool),
+        columns=np.zeros(row, np.int64),
+        coef=np.zeros(row),
+        sign=np.zeros(row),
+        saved_columns=np.zeros(row, np.int64),
+        saved_coef=np.zeros(row),
+        saved_sign=np.zeros(row),
+        factor=factor,
+        done_columns=np.zeros(done, np.int64),
+        done_coef=np.zeros(done),
+        done_risk=np.zeros(done[:2]),
+        done_failed=np.zeros(done[:2], bool),
     )
     if old is not None:
         for new_array, old_array in zip(fits, old, strict=True):

@@ -1,5 +1,6 @@
 """Drive the folds and the full fit down one sequence of alphas, in threads."""
 
+import itertools
 import threading
 import warnings
 from collections.abc import Sequence
@@ -114,7 +115,7 @@ class Lockstep:
         edges = [-(-len(lanes) * group // n_groups) for group in range(n_groups + 1)]
         self._groups = [
             _Group(basis, problem, lanes[start:stop], largest)
-            for start, stop in zip(edges[:-1], edges[1:], strict=True)
+            for start, stop in itertools.pairwise(edges)
         ]
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
         self._cancelled = threading.Event()

@@ -1,4 +1,4 @@
-"""Solve a basis along a path of alphas: to a given alpha, to an L1 bound, or by cross-validation."""
+"""Solve a path: to a given alpha, to an L1 bound, or as far as cross-validation needs."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence

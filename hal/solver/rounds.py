@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal._jit import helper, kernel
+from hal._jit import helper, integer, kernel
 from hal._simd import LANES, load, multiply, splat, store, subtract
 from hal._types import Floats
 from hal.basis.gram import Blocks, counted_products, weighted_products
@@ -189,7 +189,7 @@ def _judge(
     solved = worst <= slack and norm < np.inf  # false for NaN too
     if solved:
         n_new, state["largest"] = nominate(
-            basis, problem, data, lane, alpha, slack, np.int64(1), work.batch
+            basis, problem, data, lane, alpha, slack, integer(1), work.batch
         )
         solved = n_new == 0
     if solved or state["rounds"] > _ROUND_LIMIT + size:

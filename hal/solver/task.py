@@ -82,8 +82,10 @@ class Task:
     def lanes(self, allowed: Booleans) -> list[Lane]:
         """Make the fit to all rows, then the folds, one lane for each row of ``allowed``."""
         everything = np.ones(len(self.y), np.int16)
-        lanes = []
-        for (train, test), own in zip([(everything, everything * 0), *self.folds], allowed):
+        lanes: list[Lane] = []
+        for (train, test), own in zip(
+            [(everything, everything * 0), *self.folds], allowed, strict=False
+        ):
             intercept = 0.0
             if self.loss.code != GAUSSIAN:
                 weight = self.rows.weight * train

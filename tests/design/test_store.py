@@ -187,7 +187,8 @@ def test_a_newer_format_is_refused(trial):
 def test_verify_names_the_first_mismatch(trial, field, value, kind, message, stored_models):
     run(trial, 45)
     edit(
-        f"UPDATE events SET content = json_set(content, '$.{field}', {value}) WHERE step IN (30, 40) AND kind = '{kind}'"
+        f"UPDATE events SET content = json_set(content, '$.{field}', {value}) WHERE step IN (30, "
+        f"40) AND kind = '{kind}'"
     )
     with Trial.open("trial.db") as reopened:
         found = reopened.verify(stored_models)

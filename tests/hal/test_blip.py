@@ -106,8 +106,8 @@ def test_with_no_term_the_intercepts_uncertainty_remains(rng):
     assert (upper - lower)[0] / 2 == pytest.approx(1.96 * d.std() / 20, rel=0.05)
 
 
-def plain_sandwich(model, X, d, groups):
-    basis = np.column_stack([np.ones(len(d)), model.evaluate_terms(X)])
+def plain_sandwich(model, X, d, groups, kept=slice(None)):
+    basis = np.column_stack([np.ones(len(d)), model.evaluate_terms(X)[:, kept]])
     scores = pd.DataFrame(basis * (d - model.predict(X))[:, None]).groupby(groups).sum().to_numpy()
     bread = np.linalg.inv(basis.T @ basis)
     correction = len(scores) / (len(scores) - 1) * (len(d) - 1) / (len(d) - basis.shape[1])
@@ -123,8 +123,14 @@ def test_delta_and_undersmoothed_intervals_equal_their_plain_formulas(rng):
         blip.predict_interval(X, 0.9, "delta"), [blip.predict(X) - half, blip.predict(X) + half]
     )
 
-    richer = HALRegressor(alpha=0.85 * np.sqrt(np.mean((d - blip.predict(X)) ** 2) / 300)).fit(X, d)
-    variance = plain_sandwich(richer, X, d, np.arange(300))
+    richer = HALRegressor(
+        alpha=0.28 * np.sqrt(np.mean((d - blip.predict(X)) ** 2) * np.log(300) / 300)
+    ).fit(X, d)
+    alike, kept = np.corrcoef(richer.evaluate_terms(X).T) ** 2 > 0.8, []
+    for term in np.argsort(-np.abs(richer.coef_)):
+        kept += [] if alike[term, kept].any() else [term]
+    assert len(kept) < len(richer.coef_)
+    variance = plain_sandwich(richer, X, d, np.arange(300), kept)
     half = z * np.sqrt(np.maximum((variance + variance.mean()) / 2, 0.8 * variance))
     expected = (
         np.minimum(richer.predict(X) - half, blip.predict(X)),

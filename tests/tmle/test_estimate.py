@@ -113,7 +113,9 @@ def test_missing_outcomes_equal_the_plain_formula(rng):
     model = TREE.fit(frame.dropna()[["x", "A"]], frame["Y"].dropna())
     q = np.array([model.predict(frame[["x"]].assign(A=a)) for a in (0, 1)])
     seen = result._scoring.steps[0].seen
-    assert seen[0].mean() > 0.9 and seen[1].mean() == pytest.approx(0.6, abs=0.1)
+    np.testing.assert_allclose(
+        seen.mean(axis=1), frame["Y"].notna().groupby(frame["A"]).mean(), atol=0.02
+    )
     assert result.estimate == pytest.approx(
         plain_tmle(frame, slice(None), q, 1.0 * (q[1] > q[0]), seen)[0], abs=1e-6
     )

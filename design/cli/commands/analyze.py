@@ -69,7 +69,7 @@ def analyze(
     rules, chosen_learner = parsing.rules(rule, baseline), parsing.learner(learner)
     table = Table(
         file,
-        FileOptions(encoding, delimiter, decimal, sheet, date_order, missing or ()),
+        FileOptions(encoding, delimiter, decimal, sheet, date_order, missing),
         [treatment, outcome],
     )
     functions = {

@@ -56,7 +56,7 @@ def blip(
     output.check_output("--save", save, file)
     table = Table(
         file,
-        FileOptions(encoding, delimiter, decimal, sheet, date_order, missing or ()),
+        FileOptions(encoding, delimiter, decimal, sheet, date_order, missing),
         [treatment, outcome],
     )
     roles = Roles(
@@ -97,7 +97,8 @@ def blip(
         notes.append("The propensity is estimated, assuming no confounding beyond the covariates.")
     if model.regressor_.grown_from_ is not None:
         notes.append(
-            f"Interactions were sought only among: {', '.join(model.regressor_.grown_from_) or 'none'}."
+            "Interactions were sought only among: "
+            f"{', '.join(model.regressor_.grown_from_) or 'none'}."
         )
     fields = findings.estimate_fields(model.average_effect_, level)
     fields |= {
@@ -106,12 +107,14 @@ def blip(
         "warnings": cautions,
     }
     lines = [
-        f"{findings.effect_finding(model.average_effect_, data.outcome, level)} ({fields['n']:,} rows)",
+        f"{findings.effect_finding(model.average_effect_, data.outcome, level)} "
+        f"({fields['n']:,} rows)",
         "",
     ]
     if len(terms) > 1:
         lines += [
-            f"Main terms of the blip ({len(terms) - 1} of {len(model.regressor_.coef_)}), which add up to the effect in a row:"
+            f"Main terms of the blip ({len(terms) - 1} of {len(model.regressor_.coef_)}), which "
+            "add up to the effect in a row:"
         ]
     else:
         lines += ["No covariate is seen to change the effect. The blip is a constant:"]
@@ -155,6 +158,7 @@ def _other_columns(table: "Table", roles: "Roles") -> list[str]:
     if skipped:
         table.notes.append(f"Left out as empty, dates or identifiers: {', '.join(skipped)}.")
     table.notes.append(
-        f"Taken as measured before treatment (--covariates changes that): {', '.join(used) or 'nothing'}."
+        "Taken as measured before treatment (--covariates changes that): "
+        f"{', '.join(used) or 'nothing'}."
     )
     return used

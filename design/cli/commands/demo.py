@@ -30,7 +30,8 @@ def demo(
         run = simulate("crossing", "hal-ci", steps=_STEPS, seed=seed, progress=lambda _: advance(1))
     lines = [
         "A simulated person gets a treatment that in truth helps when stress is above 5 and harms",
-        f"below. The trial does not know that. It runs {_STEPS:,} steps, favouring what seems better.",
+        f"below. The trial does not know that. It runs {_STEPS:,} steps, favouring what "
+        "seems better.",
     ]
     looks = []
     for steps in _LOOKS:
@@ -39,16 +40,15 @@ def demo(
             findings.rule_in_words(result.contexts, result.latest_decisions),
             run.truth(result),
         )
-        fields = findings.estimate_fields(result, 0.95) | {
-            "steps": steps,
-            "truth": truth,
-            "rule": rule,
-        }
+        fields = findings.estimate_fields(result, 0.95)
+        fields |= {"steps": steps, "truth": truth, "rule": rule}
+        place = "inside" if fields["lower"] <= truth <= fields["upper"] else "outside"
         looks.append(fields)
         lines += [
             f"\nAfter {steps:,} steps: {rule}",
-            f"  Chance of a good outcome under the rules learnt so far: {findings.with_interval(result, 0.95)}",
-            f"  Truth: {truth:.3f}, {'inside' if fields['lower'] <= truth <= fields['upper'] else 'outside'} the interval",
+            "  Chance of a good outcome under the rules learnt so far: "
+            f"{findings.with_interval(result, 0.95)}",
+            f"  Truth: {truth:.3f}, {place} the interval",
         ]
     output.show(as_json, fields | {"looks": looks}, lines)
 

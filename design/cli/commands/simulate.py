@@ -1,5 +1,6 @@
 """``haltrial simulate`` and ``haltrial plan``."""
 
+import dataclasses
 import os
 from functools import partial
 from pathlib import Path
@@ -17,14 +18,16 @@ _PILOT = "A scenario fitted to a pilot file"
 ScenarioName = Annotated[
     str,
     Argument(
-        help="1a, 1b, crossing, null, weak, non-monotone, continuous; your own FILE.py; or a file of pilot data.",
+        help="1a, 1b, crossing, null, weak, non-monotone, continuous; your own FILE.py; "
+        "or a file of pilot data.",
         show_default=False,
     ),
 ]
 SamplerName = Annotated[
     str,
     Option(
-        help="balanced, smooth, hal-ci, hal-ensemble, thompson, contrast, linear-thompson, or FILE.py:sampler."
+        help="balanced, smooth, hal-ci, hal-ensemble, thompson, contrast, linear-thompson, "
+        "or FILE.py:sampler."
     ),
 ]
 Setting = Annotated[
@@ -67,10 +70,7 @@ def _scenario(given: dict[str, Any]) -> "Scenario":
         raise ValueError(
             f"To fit a scenario to {name}, name its columns with --treatment and --outcome."
         )
-    reading = FileOptions(
-        *(given[flag] for flag in ("encoding", "delimiter", "decimal", "sheet", "date_order")),
-        given["missing"] or (),
-    )
+    reading = FileOptions(**{own.name: given[own.name] for own in dataclasses.fields(FileOptions)})
     table = Table(Path(name), reading, [given["treatment"], given["outcome"]])
     context = Context(**context_columns(table, given["covariates"], given["lags"]))
     roles = {
@@ -98,7 +98,8 @@ def _scenario(given: dict[str, Any]) -> "Scenario":
     )
     low, high = scenario.effect_range
     output.say(
-        f"In the scenario fitted to the pilot, the effect of treatment runs from {low:.3g} to {high:.3g}."
+        f"In the scenario fitted to the pilot, the effect of treatment runs from {low:.3g} "
+        f"to {high:.3g}."
     )
     return scenario
 
@@ -197,7 +198,10 @@ def simulate(
         ]
         for name, own in fields["measures"].items()
     ]
-    heading = f"{fields['draws']} trials of {steps:,} steps: {given['scenario']}, {given['sampler']} sampler; {fields['failed']} failed"
+    heading = (
+        f"{fields['draws']} trials of {steps:,} steps: {given['scenario']}, "
+        f"{given['sampler']} sampler; {fields['failed']} failed"
+    )
     output.show(
         given["as_json"],
         fields,

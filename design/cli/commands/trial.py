@@ -68,7 +68,9 @@ def assign(
         )
     line = f"Step {answer.step}: unavailable, so not randomised and not treated."
     if answer.available:
-        line = f"Step {answer.step}: treatment {answer.treatment} ({'treat' if answer.treatment else 'do not treat'}). The probability of treating was {answer.propensity:.3f}."
+        action = "treat" if answer.treatment else "do not treat"
+        line = f"Step {answer.step}: treatment {answer.treatment} ({action})."
+        line += f" The probability of treating was {answer.propensity:.3f}."
     if answer.blip is not None:
         line += f" Estimated effect: {answer.blip:+.3g}" + (
             "." if answer.lower is None else f" ({answer.lower:+.3g} to {answer.upper:+.3g})."
@@ -113,7 +115,7 @@ def record(
 def _progress(
     opened: "Trial", rule: str, baseline: str | None
 ) -> tuple[dict[str, Any], list[str], "ValueEstimate | None", list[str]]:
-    """Return the trial's counts as fields and as sentences, its estimate if any, and any cautions."""
+    """Return the trial's counts as fields and as sentences, its estimate if any, and cautions."""
     from design.cli import parsing
     from hal._checks import TooFewRows
 
@@ -128,7 +130,8 @@ def _progress(
     lines = [f"{len(log):,} steps so far, {fields['randomised']:,} of them randomised."]
     if pending:
         lines.append(
-            f"Outcomes are awaited for {len(pending)} of them, the latest being: {', '.join(map(str, pending[-10:]))}."
+            f"Outcomes are awaited for {len(pending)} of them, the latest being: "
+            f"{', '.join(map(str, pending[-10:]))}."
         )
     with output.collecting_warnings() as cautions:
         try:

@@ -9,7 +9,8 @@ from hal._checks import refuse_rows
 
 _NUMERIC = re.compile(r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?")
 _DATE_LIKE = re.compile(
-    r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{1,4}|\d[ -][A-Za-z]{3,9}\.?[ -]\d\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+    r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{1,4}"
+    r"|\d[ -][A-Za-z]{3,9}\.?[ -]\d\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
 _ZONED = re.compile(r"\d:\d\d.*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
 

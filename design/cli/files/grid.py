@@ -37,7 +37,7 @@ class FileOptions:
     decimal: str | None = None
     sheet: str | None = None
     date_order: str | None = None
-    missing: Sequence[str] = ()
+    missing: Sequence[str] | None = None
 
 
 @dataclass
@@ -70,7 +70,8 @@ def read_grid(path: Path, options: FileOptions) -> Grid:
 def _check_size(size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise ValueError(
-            f"The file has {size:,} {unit} or more, and the limit is {limit:,}. Keep only the rows and columns you need."
+            f"The file has {size:,} {unit} or more, and the limit is {limit:,}. Keep only the rows "
+            "and columns you need."
         )
 
 
@@ -103,10 +104,11 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
             continue
         if "\0" in text:
             break
-        guess = "The file is not UTF-8, so it was read as Windows-1252. If names look wrong, pass --encoding."
+        guess = "The file was read as Windows-1252. If names look wrong, pass --encoding."
         return text, [guess] if name == "cp1252" and not stated else []
     raise ValueError(
-        f"The file is not {stated or 'UTF-8 or Windows-1252'} text. Pass --encoding, or save it as UTF-8 CSV."
+        f"The file is not {stated or 'UTF-8 or Windows-1252'} text. Pass --encoding, or save it "
+        "as UTF-8 CSV."
     )
 
 
@@ -177,7 +179,8 @@ def _read_workbook(content: bytes, sheet: str | None) -> Grid:
     ]
     if sheet is None and len(filled) > 1:
         raise ValueError(
-            f"The workbook has several sheets: {', '.join(map(repr, filled))}. Choose one with --sheet."
+            f"The workbook has several sheets: {', '.join(map(repr, filled))}. Choose one "
+            "with --sheet."
         )
     if sheet is not None and sheet not in book.sheetnames:
         raise ValueError(

@@ -109,5 +109,6 @@ def check_file_order(table: Table, data: StudyData) -> None:
             )
         if dated and falls:
             table.notes.append(
-                f"Rows were taken in file order, though {cells.name!r} is not in order. See --time and --id."
+                f"Rows were taken in file order, though {cells.name!r} is not in order. See "
+                "--time and --id."
             )

@@ -64,7 +64,7 @@ class Table:
         check_choice("--date-order", options.date_order, (None, "dmy", "mdy"))
         grid = read_grid(path, options)
         self._options, self._delimiter, self.notes = options, grid.delimiter, grid.notes
-        self._missing = MISSING | set(map(_key, options.missing))
+        self._missing = MISSING | set(map(_key, options.missing or ()))
         position = _find_header(grid, wanted)
         header_row, header = grid.rows[position]
         self._header, self._rows = [tidy(cell) for cell in header], grid.rows[position + 1 :]
@@ -150,7 +150,8 @@ class Table:
         )
         if mark is None:
             raise ValueError(
-                f"Column {cells.name!r} has {example!r} in {first_row(cells, differs)}, where the mark "
+                f"Column {cells.name!r} has {example!r} in {first_row(cells, differs)}, "
+                "where the mark "
                 "could separate decimals or thousands. Pass --decimal . or --decimal ,"
             )
         return numbers.parse(cells, mark)
@@ -191,7 +192,8 @@ class Table:
         cells = self.cells(name)
         if self.is_identifier(name):
             raise ValueError(
-                f"Column {cells.name!r} holds dates or a great many labels, such as {cells.dropna().iloc[0]!r}. "
+                f"Column {cells.name!r} holds dates or a great many labels, such as "
+                f"{cells.dropna().iloc[0]!r}. "
                 "Leave it out, turn it into plain numbers, or name it in --categorical."
             )
         values = self._parse(cells)
@@ -233,7 +235,8 @@ class Table:
         if one is None:
             if len(counts) < 2:
                 raise ValueError(
-                    f"Column {cells.name!r} has one value only, {counts.index[0]!r}, so there is one arm or level only. Check the file."
+                    f"Column {cells.name!r} has one value only, {counts.index[0]!r}, so there is "
+                    "one arm or level only. Check the file."
                 )
             chosen = max(
                 counts.index,

@@ -92,11 +92,14 @@ def test_analyze_passes_everything_on(haltrial):
     log = simulate("continuous", steps=300).log.assign(who=np.arange(300) % 2)
     log.to_csv("log.csv", index=False)
     Path("mine.py").write_text(
-        "def peak(past): return past['stress'].max()\ndef busy(contexts): return 1 - contexts['weekend']"
+        "def peak(past): return past['stress'].max()\ndef busy(contexts): return 1 - "
+        "contexts['weekend']"
     )
     found = haltrial(
-        "analyze log.csv --treatment treatment --outcome outcome --propensity propensity --covariates stress,weekend --lags outcome:2 --running stress "
-        "--rolling outcome:3 --ewma treatment:2 --function mine.py:peak --id who --time step --rule 'stress >= 4 and weekend = 0' --baseline mine.py:busy "
+        "analyze log.csv --treatment treatment --outcome outcome --propensity propensity "
+        "--covariates stress,weekend --lags outcome:2 --running stress "
+        "--rolling outcome:3 --ewma treatment:2 --function mine.py:peak --id who --time step "
+        "--rule 'stress >= 4 and weekend = 0' --baseline mine.py:busy "
         "--learner working-model --bounds 0,100 --warm-up 40 --level 0.9 --json"
     ).json
     context = Context(
@@ -134,7 +137,8 @@ def test_users_text_stays_text_in_the_page(haltrial, frame, command):
         columns={"site": hostile}
     ).to_csv("data.csv", index=False)
     ran = haltrial(
-        f"{command} data.csv --treatment arm --outcome healed --propensity 0.5 --time t --covariates '{hostile}' --report out.html"
+        f"{command} data.csv --treatment arm --outcome healed --propensity 0.5 --time t "
+        f"--covariates '{hostile}' --report out.html"
     )
     page = Path("out.html").read_text("utf-8")
     assert (
@@ -171,7 +175,8 @@ def test_a_trial_from_the_command_line(haltrial):
         assert answer["step"] == step
         assert (
             haltrial(
-                f"trial record t.db --outcome {'yes' if step % (2 + 3 * answer['treatment']) else 0}"
+                "trial record t.db --outcome "
+                f"{'yes' if step % (2 + 3 * answer['treatment']) else 0}"
             ).code
             == 0
         )
@@ -217,7 +222,8 @@ def test_an_export_is_safe_in_a_spreadsheet_and_analyses_to_the_same_estimate(ha
 
 def test_simulate_equals_its_python_twin(haltrial):
     found = haltrial(
-        "simulate null --sampler smooth --set c=0.2 --draws 4 --steps 150 --seed 3 --json --plot out.png"
+        "simulate null --sampler smooth --set c=0.2 --draws 4 --steps 150 --seed 3 --json "
+        "--plot out.png"
     ).json
     assert found == run_study("null", SmoothSampler(c=0.2), draws=4, steps=150, seed=3).to_dict()
     assert Path("out.png").exists()
@@ -225,7 +231,8 @@ def test_simulate_equals_its_python_twin(haltrial):
 
 def test_plan_from_a_pilot_file(haltrial, frame):
     ran = haltrial(
-        "plan data.csv --treatment arm --outcome healed --covariates site --width 0.2 --max-steps 400 --draws 4 --plot out.png"
+        "plan data.csv --treatment arm --outcome healed --covariates site --width 0.2 --max-steps "
+        "400 --draws 4 --plot out.png"
     )
     assert (
         re.match(r"About \d+ steps give a mean interval width of 0.2", ran.out)

@@ -9,7 +9,10 @@ import pytest
 from design.cli.files import grid
 from tmle import Context, estimate_value
 
-ANALYZE = "analyze data --treatment sent --outcome score --propensity p --covariates größe,drug --lags score:1 --rule 1 --baseline 0 --json"
+ANALYZE = (
+    "analyze data --treatment sent --outcome score --propensity p --covariates größe,drug "
+    "--lags score:1 --rule 1 --baseline 0 --json"
+)
 
 
 @pytest.fixture
