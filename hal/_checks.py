@@ -30,7 +30,11 @@ def refuse_rows(name: str, values: Any, bad: Booleans, demand: str) -> None:
     """Raise if any row is bad, quoting the first such value."""
     if bad.any():
         value = np.asarray(values, object).reshape(len(bad))[np.argmax(bad)]
-        shown = repr(value) if isinstance(value, str) else str(value).replace("nan", "NaN")
+        shown = (
+            repr(value)
+            if isinstance(value, str)
+            else {"nan": "NaN", "None": "nothing"}.get(str(value), value)
+        )
         column = getattr(values, "name", None)
         if isinstance(column, str) and column != name and repr(column) not in name:
             name += f" (column {column!r})"

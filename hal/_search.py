@@ -61,7 +61,7 @@ def search(task: Task, structure: Structure, goal: Goal) -> list[Candidate]:
             if _risk(challenger) >= (1 - min(_GAIN, 1 / task.n_rows)) * _risk(best):
                 break
             best = challenger
-    if open_order and any(best.recipe.orders):
+    if open_order and any(best.recipe.orders) and best.degree <= _HIGHEST_DEGREE:
         tried.append(searcher.refit(best, structure.uniform_orders(2)))
         if _risk(tried[-1]) < (1 - _QUADRATIC_GAIN) * _risk(best):
             best = tried[-1]

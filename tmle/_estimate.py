@@ -205,6 +205,12 @@ def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
             f"Missing outcomes ({n_missing:,}) are weighted for, assuming that they are missing at "
             "random given the context and the treatment."
         )
+    if flagged := [name for name in series.contexts if name.endswith("_missing")]:
+        notes.append(
+            "Missing covariates were filled with their last known value (or 0), and flagged: "
+            + ", ".join(f"{name} ({int(series.contexts[name].eq(1).sum()):,})" for name in flagged)
+            + "."
+        )
     if series.propensity is None:
         notes.append(
             "The propensity is estimated, assuming that the context holds everything that "

@@ -91,7 +91,9 @@ def read_series(
     )
     if isinstance(propensity, str):
         propensity = _checks.check_propensity(
-            f"Propensity column {propensity!r}", frame[propensity].iloc[rows], len(rows)
+            f"Propensity column {propensity!r}, at steps not marked unavailable,",
+            frame[propensity].iloc[rows],
+            len(rows),
         )
     elif propensity is not None:
         own = (

@@ -12,7 +12,7 @@ from design.study.monte_carlo import check_design
 
 SAMPLERS = ("balanced", "smooth", "hal-ci", "hal-ensemble", "thompson", "linear-thompson")
 CELLS = list(itertools.product(SCENARIOS, (50, 500)))
-STEPS = 1000
+STEPS = 800
 
 
 def _by_cell(title: str, results: dict[Any, Any], name: str, cell: Any) -> None:

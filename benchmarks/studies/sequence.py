@@ -13,7 +13,7 @@ TARGETS = {"value of the sequential rule": ("sequential", None), "average effect
 
 
 def draw(scenario: str, seed: np.random.SeedSequence) -> dict[str, Any]:
-    run, scores = simulate(scenario, seed=seed), {}
+    run, scores = simulate(scenario, steps=600, seed=seed), {}
     for name, rules in TARGETS.items():
         result = run.estimate(*rules)
         sequence = result.confidence_sequence()

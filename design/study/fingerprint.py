@@ -90,7 +90,7 @@ def _parts(value: Any) -> Any:
             return [
                 value.__module__,
                 value.__qualname__,
-                [cell for cell in cells if callable(cell)],
+                cells,
             ]
         used = {
             name: value.__globals__[name]

@@ -163,6 +163,16 @@ class Protocol:
     def __post_init__(self) -> None:
         object.__setattr__(self, "sampler", make_sampler(self.sampler))
         object.__setattr__(self, "covariates", tuple(self.covariates))
+        parts = [
+            ("outcome", self.outcome, Outcome),
+            ("context", self.context or Context(), Context),
+        ]
+        for name, part, kind in [
+            *parts,
+            *(("covariates", own, Covariate) for own in self.covariates),
+        ]:
+            if not isinstance(part, kind):
+                raise ValueError(f"{name} takes {kind.__name__}(...); got {part!r}.")
         _checks.check_count("run_in", self.run_in, 0)
         _checks.check_count("refit_every", self.refit_every, 1)
         if not isinstance(self.title, str):

@@ -11,6 +11,7 @@ from design.sampling.samplers import BalancedSampler
 from design.trial.events import ASSIGN, FAILED_REFIT, REFIT, Event
 from design.trial.protocol import FEWEST_STEPS, LEADING, TRAILING, Protocol, Value
 from hal._nuisance import Learner
+from hal._types import Floats, Integers
 from tmle._context import History
 
 
@@ -89,9 +90,15 @@ class State:
         )
         try:
             model = self.protocol.sampler.learn(evidence)
+            if np.isnan(self._choose(model, kept, step, values[-1:]).probability):
+                raise FloatingPointError("the model gives NaN")
         except Exception as error:  # whatever went wrong, the person still needs a treatment
             return Event(FAILED_REFIT, step, {"error": f"{type(error).__name__}: {error}"})
         return Event(REFIT, step, {"kept": kept.tolist()}, model)
+
+    def _choose(self, model: Any, kept: Integers, step: int, encoded: Floats) -> Choice:
+        asked = Step(step, encoded.take(kept, axis=1), lambda: self._features.frame(encoded))
+        return self.protocol.sampler.choose(model, asked)
 
     def decide(self, values: dict[str, Value], available: bool) -> Event:
         step = len(self.assignments) + 1
@@ -110,10 +117,7 @@ class State:
         choice = Choice(0.5)
         if self._refit is not None:
             encoded = np.array([self._history.next_context(values) or [0.0]])
-            asked = Step(
-                step, encoded.take(self._kept, axis=1), lambda: self._features.frame(encoded)
-            )
-            choice = self.protocol.sampler.choose(self._refit.model, asked)
+            choice = self._choose(self._refit.model, self._kept, step, encoded)
         if not 0 < choice.probability < 1:
             raise ValueError(
                 f"The sampler gave probability {choice.probability!r} at step {step}; it must be "

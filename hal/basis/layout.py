@@ -15,6 +15,7 @@ from hal.basis.terms import Terms
 
 MEMORY_LIMIT = 8e9
 MAX_SECTIONS = 100_000
+_MAX_MONOMIALS = 500_000
 _MAX_BITSET_BYTES = 512e6
 _BYTES_PER_COLUMN = 220  # two groups' gradients, the knots, and copies made while building
 
@@ -97,6 +98,8 @@ class Layout:
         axes = [self._axes_of(section) for section in self.sections]
         shapes = [tuple(len(self._knots[axis]) for axis in own) for own in axes]
         _check_size(len(rows.X), shapes)
+        orders = [axis.order for axis in self._axes]
+        _check_monomials(sum(math.prod(orders[axis] + 1 for axis in own) for own in axes))
         self.basis = self._build(axes, shapes)
 
     def _axes_of(self, section: Section) -> list[int]:
@@ -226,6 +229,14 @@ def _check_size(n_rows: int, shapes: list[tuple[int, ...]]) -> None:
     needed += _BYTES_PER_COLUMN * columns
     if needed > MEMORY_LIMIT:
         raise too_large(len(shapes) - 1, columns, needed)
+
+
+def _check_monomials(count: int) -> None:
+    if count > _MAX_MONOMIALS:
+        raise ValueError(
+            f"These splines expand into {count:,} monomials, and the limit is {_MAX_MONOMIALS:,}. "
+            "Lower max_degree, or use smoothness=0."
+        )
 
 
 def too_large(n_sections: int, n_columns: float, n_bytes: float = 0) -> ValueError:

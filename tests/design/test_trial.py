@@ -143,6 +143,18 @@ def test_a_failed_refit_keeps_the_last_model_and_says_so(monkeypatch, caplog):
         assert trial.verify().ok and trial.verify().n_failed_refits == 1
 
 
+def test_a_model_that_gives_nan_is_a_failed_refit():
+    class Broken(Sampler):
+        def learn(self, evidence):
+            return np.nan
+
+        def choose(self, model, step):
+            return Choice(model)
+
+    last = run(Trial(protocol(Broken()), seed=1), 30)[-1]
+    assert last.propensity == 0.5 and "gives NaN" in last.notice
+
+
 def test_a_sampler_cannot_give_a_certain_treatment():
     class Greedy(Sampler):
         def learn(self, evidence):

@@ -278,6 +278,13 @@ def test_mismatched_lengths_are_named(people):
         HALRegressor().fit(people[0], people[1][1:])
 
 
+def test_splines_of_too_high_a_degree_are_refused(rng):
+    with pytest.raises(ValueError, match="monomials, and the limit"):
+        HALRegressor(max_degree=10, smoothness=2, n_knots=2, alpha=1).fit(
+            rng.random((9, 10)), range(9)
+        )
+
+
 def test_rolling_splitters():
     def spans(splitter):
         return [

@@ -74,7 +74,7 @@ def blip(
     data = read_study(table, roles, used)
     if data.time is None:
         # Independent rows have no order, so the file's order is not allowed to pick the folds.
-        keys = [*sorted(used, key=str.casefold), data.treatment, data.outcome]
+        keys = [data.outcome, data.treatment, *sorted(used, key=str.casefold)]
         frame = data.frame.sort_values([*keys, *(name for name in data.frame if name not in keys)])
     else:
         people = pd.factorize(

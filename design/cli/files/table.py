@@ -16,6 +16,7 @@ from hal._checks import check_choice, first_row, refuse_rows, suggest
 from hal._encoding import MAX_LEVELS, label
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TITLE_ROWS = 50
 _CONTROLS = frozenset(
     {
@@ -35,9 +36,9 @@ _CONTROLS = frozenset(
 
 
 def tidy(text: str) -> str:
-    """Remove what a reader cannot see: stray spaces, line breaks and invisible marks."""
+    """Remove what is mere typing: stray spaces, line breaks, invisible marks and width."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).translate(_FULL_WIDTH))
     return unguard(" ".join(text.split()))
 
 
@@ -179,6 +180,13 @@ class Table:
             self.notes.append(
                 f"In column {cells.name!r}, labels that differ only in letter case were merged."
             )
+        bare: dict[str, str] = {}
+        for text in spelling.values():
+            other = bare.setdefault(text.casefold().strip(" .,;:!*_\"'"), text)
+            if other != text:
+                self.notes.append(
+                    f"Column {cells.name!r} has both {other!r} and {text!r}, which were kept apart."
+                )
         return cells.map(lambda text: spelling[text.casefold()], na_action="ignore").astype(object)
 
     def is_identifier(self, name: str) -> bool:

@@ -56,6 +56,7 @@ SAVERS = {
     "semicolons": lambda frame: save(frame, sep=";", decimal=","),
     "quoted decimal commas": lambda frame: save(frame, decimal=","),
     "thousands": lambda frame: save(frame.assign(größe=frame["größe"].map("{:,}".format))),
+    "full-width digits": lambda frame: save(frame.assign(p="０.５")),
     "percent": lambda frame: save(frame.assign(p="50%")),
     "title": lambda frame: save(frame, edit=lambda text: "Study 7, by the team; final\n\n" + text),
     "sep line": lambda frame: save(frame, sep="|", edit=lambda text: "sep=|\n" + text),
@@ -177,6 +178,12 @@ def test_ambiguous_dates_need_a_flag_and_then_order_the_rows(haltrial, frame):
     assert "--date-order" in haltrial(f"{ANALYZE} --time date").err
     found = haltrial(f"{ANALYZE} --time date --date-order dmy").json
     assert found["estimate"] == expected and any("has a gap" in note for note in found["notes"])
+
+
+def test_near_twin_labels_and_filled_covariates_are_pointed_out(haltrial, frame):
+    with_cell("drug", "aspirin.")(frame.assign(größe=frame["größe"].mask(frame.index == 5)))
+    notes = " ".join(haltrial(ANALYZE).json["notes"])
+    assert "both 'aspirin' and 'aspirin.'" in notes and "größe_missing (1)" in notes
 
 
 def test_duplicate_times_are_refused(haltrial, frame):

@@ -1,0 +1,76 @@
+"""The docs' code runs, their links lead somewhere, and imports point one way."""
+
+import ast
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
+#: Blocks marked "python" or "sh" are run. Those marked "bash" install things or take minutes.
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_the_code_runs(page):
+    shutil.copytree(ROOT / "examples", "examples")
+    namespace = {"__name__": "__main__"}
+    command = f'haltrial() {{ "{sys.executable}" -m design.cli "$@"; }}\n'
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            continue
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        ran = subprocess.run(
+            ["bash", "-ec", command + code], env=environment, capture_output=True, text=True
+        )
+        assert ran.returncode == 0, ran.stderr
+
+
+def test_links_lead_somewhere():
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\(([\w./-]+)", page.read_text("utf-8"))
+    ]
+    assert links and [link for link in links if not link.exists()] == []
+
+
+def test_the_api_reference_is_current():
+    render = runpy.run_path(str(ROOT / "docs/make_api.py"))["render"]
+    assert (ROOT / "docs/api.md").read_text("utf-8") == render(), "Run python docs/make_api.py"
+
+
+@pytest.mark.parametrize(
+    ("folder", "forbidden"),
+    [
+        ("hal", ("tmle", "design")),
+        ("hal/basis", ("hal.solver",)),
+        ("tmle", ("design",)),
+        ("design/sampling", ("design.trial", "design.study", "design.report", "design.cli")),
+        ("design/trial", ("design.study", "design.report", "design.cli")),
+        ("design/study", ("design.report", "design.cli")),
+        ("design/report", ("design.cli",)),
+    ],
+)
+def test_imports_point_one_way(folder, forbidden):
+    nodes = [
+        node
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
+    ]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [
+        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+    ]
+    assert modules and [module for module in modules if module.startswith(forbidden)] == []
