@@ -13,6 +13,7 @@ from hal import _checks, _nuisance, _plots, _saving
 from hal._encoding import Encoder
 from hal._estimators import HALRegressor
 from hal._intervals import Spread, from_resamples, sandwich, undersmoothed_alpha, with_intercept
+from hal._learner import Learner
 from hal._results import Estimate, critical_value
 from hal._types import Floats, Integers
 from hal.solver.bootstrap import bootstrap_coefficients
@@ -130,7 +131,7 @@ class HALBlip(BaseEstimator):
             propensity = _nuisance.crossed_propensity(data, self.propensity_model, units, seed)
         else:
             propensity = _checks.check_propensity("propensity", propensity, n_rows)
-        learner = _nuisance.Learner(self.outcome_model, seed)
+        learner = Learner(self.outcome_model, seed)
         if self.time_ordered:
             arms = _nuisance.forward_arms(data, learner)
         else:

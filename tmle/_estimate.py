@@ -9,7 +9,8 @@ import pandas as pd
 
 from hal import _checks, _nuisance
 from hal._folds import deal
-from hal._nuisance import WARM_UP, Learner, Observations
+from hal._learner import N_FOLDS, Learner
+from hal._nuisance import WARM_UP, Observations
 from hal._types import Floats
 from tmle._context import Context
 from tmle._diagnostics import InferenceWarning
@@ -177,9 +178,7 @@ def _chance_observed(data: Observations, seed: int) -> Floats:
         return seen
     learner = Learner(None, seed)  # gives each arm a free intercept, so its rate is not shrunk
     indicators = Observations(data.X, data.treatment, observed, data.names)
-    for train, test in deal(
-        _nuisance.N_FOLDS, len(observed), np.random.default_rng(seed), strata=observed
-    ):
+    for train, test in deal(N_FOLDS, len(observed), np.random.default_rng(seed), strata=observed):
         seen[:, test] = indicators.fit(learner, train).arms(data.X[test])
     return _nuisance.bound_probability(
         "probability of observing the outcome", np.minimum(seen, 1), 1

@@ -9,7 +9,8 @@ import pandas as pd
 from hal import _checks
 from hal._nuisance import Observations
 from hal._types import Booleans, Floats, Integers
-from tmle._context import Context, tabulate
+from tmle._context import Context
+from tmle._history import tabulate
 
 MAX_ROWS = 2_000_000
 

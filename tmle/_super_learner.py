@@ -11,7 +11,7 @@ from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from hal import HALRegressor, RollingOrigin, _checks
-from hal._nuisance import MOST_PAIRED, predict_mean, quick_settings, seeded_copy
+from hal._learner import MOST_PAIRED, predict_mean, quick_settings, seeded_copy
 from hal._types import Floats
 from tmle._estimate import as_seed
 from tmle._working_model import PairwiseGLM, WorkingModel

@@ -9,7 +9,11 @@ from benchmarks.studies.common import column, start
 from benchmarks.tables import header, mean, percent, row
 from design import simulate
 
-TARGETS = {"value of the sequential rule": ("sequential", None), "average effect": (1, 0)}
+TARGETS = {
+    "value of the sequential rule": ("sequential", None),
+    "its gain over never treating": ("sequential", 0),
+    "average effect": (1, 0),
+}
 
 
 def draw(scenario: str, seed: np.random.SeedSequence) -> dict[str, Any]:
@@ -21,6 +25,7 @@ def draw(scenario: str, seed: np.random.SeedSequence) -> dict[str, Any]:
         lower, upper = result.conf_int()
         scores[name] = {
             "missed": bool(((truth < sequence["lower"]) | (truth > sequence["upper"])).any()),
+            "covered": bool(lower <= truth.iloc[-1] <= upper),
             "ratio": (sequence["upper"] - sequence["lower"]).iloc[-1] / (upper - lower),
         }
     return scores
@@ -28,7 +33,13 @@ def draw(scenario: str, seed: np.random.SeedSequence) -> dict[str, Any]:
 
 def main() -> None:
     run, _ = start(__doc__, 1000)
-    header("scenario", "target", "ever misses, %", "last width / one-look width")
+    header(
+        "scenario",
+        "target",
+        "ever misses, %",
+        "last width / one-look width",
+        "one-look coverage, %",
+    )
     for seed, scenario in enumerate(("crossing", "null")):
         results = run(partial(draw, scenario), seed)
         for name in TARGETS:
@@ -38,6 +49,7 @@ def main() -> None:
                 name,
                 percent(column(scores, "missed")),
                 mean(column(scores, "ratio")),
+                percent(column(scores, "covered")),
             )
 
 

@@ -43,7 +43,7 @@ def with_interval(estimate: Estimate, level: float) -> str:
 def _verdict(estimate: Estimate, level: float) -> str:
     lower, upper = estimate.conf_int(level)
     return (
-        "The data do not show a difference."
+        "The data cannot tell it from zero."
         if lower <= 0 <= upper
         else f"The data show {'an increase' if lower > 0 else 'a decrease'}."
     )

@@ -188,6 +188,8 @@ def blip_page(
     page.rule.append(
         aim + findings.rule_in_words(X, predicted < 0 if smaller_is_better else predicted > 0)
     )
+    if not smaller_is_better:
+        page.rule.append(f"If a smaller {outcome} is better, the opposite rule applies.")
     if blip.time_ordered:
         page.figures.append(
             _figure(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hal._nuisance import Learner, Observations, forward_arms, pseudo_outcome
+from hal._learner import Learner
+from hal._nuisance import Observations, forward_arms, pseudo_outcome
 from hal._types import Floats
 
 

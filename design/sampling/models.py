@@ -8,8 +8,8 @@ import numpy as np
 
 from design.sampling.base import Evidence
 from hal import HALBlip, HALRegressor, _saving
+from hal._learner import MOST_PAIRED, Learner, Regression, quick_settings
 from hal._loading import from_document
-from hal._nuisance import MOST_PAIRED, Learner, Regression, quick_settings
 from hal._types import Floats
 
 _RESAMPLES = 100

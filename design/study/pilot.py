@@ -9,10 +9,10 @@ import pandas as pd
 from design.study.scenario import Row, Scenario
 from design.trial.protocol import LEADING, TRAILING, Covariate, Outcome
 from hal._encoding import describe_column, label
-from hal._nuisance import Learner
+from hal._learner import Learner
 from hal._types import Floats
 from tmle import Context
-from tmle._context import Features, History
+from tmle._history import Features, History
 from tmle._series import read_series
 from tmle._targeting import MARGIN
 

@@ -30,7 +30,8 @@ class Assignment:
     treatment, propensity
         The draw, and its probability of being 1. An unavailable step has 0 and None.
     blip, lower, upper
-        The sampler's estimate and interval on the outcome's own scale, where it has them.
+        The sampler's estimate and interval on the outcome's own scale, where it has them. The
+        interval is at the sampler's ``level`` (95% if it has none), and steers rather than reports.
     notice
         Something the caller should be told, such as a failed refit.
     """

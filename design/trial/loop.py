@@ -18,7 +18,8 @@ from design.trial.protocol_file import from_tables, read_protocol, to_tables
 from design.trial.replay import replay
 from design.trial.state import State
 from hal._checks import TooFewRows, check_count
-from hal._nuisance import WARM_UP, Learner
+from hal._learner import Learner
+from hal._nuisance import WARM_UP
 from tmle import ValueEstimate
 from tmle._estimate import estimate_series
 from tmle._rules import Rule

@@ -14,7 +14,7 @@ from design.sampling.samplers import HALCISampler, make_sampler
 from hal import _checks
 from hal._encoding import label
 from tmle import Context
-from tmle._context import Features
+from tmle._history import Features
 from tmle._series import check_bounds
 
 Value = float | str | None

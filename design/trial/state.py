@@ -10,9 +10,9 @@ from design.sampling.base import Choice, Evidence, Step
 from design.sampling.samplers import BalancedSampler
 from design.trial.events import ASSIGN, FAILED_REFIT, REFIT, Event
 from design.trial.protocol import FEWEST_STEPS, LEADING, TRAILING, Protocol, Value
-from hal._nuisance import Learner
+from hal._learner import Learner
 from hal._types import Floats, Integers
-from tmle._context import History
+from tmle._history import History
 
 
 def uniform_draw(seed: int, step: int) -> float:

@@ -6,7 +6,8 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 
 from hal import HALBlip, HALRegressor
-from hal._nuisance import Learner, Observations, crossed_arms, forward_arms, pseudo_outcome
+from hal._learner import Learner
+from hal._nuisance import Observations, crossed_arms, forward_arms, pseudo_outcome
 from hal.solver.bootstrap import bootstrap_coefficients
 
 

@@ -72,10 +72,13 @@ def assign(
         line = f"Step {answer.step}: treatment {answer.treatment} ({action})."
         line += f" The probability of treating was {answer.propensity:.3f}."
     if answer.blip is not None:
-        line += f" Estimated effect: {answer.blip:+.3g}" + (
-            "." if answer.lower is None else f" ({answer.lower:+.3g} to {answer.upper:+.3g})."
-        )
-    output.show(as_json, asdict(answer), [line])
+        line += f" Estimated effect: {answer.blip:+.3g}."
+    level = None
+    if answer.lower is not None:
+        level = getattr(opened.protocol.sampler, "level", 0.95)
+        line += f" The sampler's {100 * level:g}% interval, which is not for reporting, is"
+        line += f" {answer.lower:+.3g} to {answer.upper:+.3g}."
+    output.show(as_json, asdict(answer) | {"level": level}, [line])
     if answer.notice:
         output.say(f"Note: {answer.notice}")
 
