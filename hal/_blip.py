@@ -1,6 +1,8 @@
 """The blip, or conditional treatment effect, with intervals."""
 
+import itertools
 import math
+from collections.abc import Iterable
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +14,15 @@ from sklearn.utils.validation import check_is_fitted
 from hal import _checks, _nuisance, _plots, _saving
 from hal._encoding import Encoder
 from hal._estimators import HALRegressor
-from hal._intervals import Spread, from_resamples, sandwich, undersmoothed_alpha, with_intercept
+from hal._intervals import (
+    Spread,
+    feature_quantiles,
+    from_resamples,
+    nudged,
+    sandwich,
+    undersmoothed_alpha,
+    with_intercept,
+)
 from hal._learner import Learner
 from hal._results import Estimate, critical_value
 from hal._types import Floats, Integers
@@ -195,7 +205,7 @@ class HALBlip(BaseEstimator):
         units = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
         terms, coef = model._terms, np.r_[model.intercept_, model.coef_]
         self.regressor_, self._spreads = model, {}
-        self._resamples = np.zeros((0, len(coef)))
+        self._resamples, self._quantiles = np.zeros((0, len(coef))), np.zeros((0, X.shape[1]))
         if "selected_basis" in methods:
             self._resamples = bootstrap_coefficients(
                 with_intercept(terms, X),
@@ -211,6 +221,7 @@ class HALBlip(BaseEstimator):
         if "delta" in methods:
             self._spreads["delta"] = sandwich(terms, coef, X, y, weight, units)
         if "undersmoothed" in methods:
+            self._quantiles = feature_quantiles(X)
             path = solve(undersmoothed_alpha(model, X, y))
             more_terms, slopes, intercept = path._fit(len(path.alphas) - 1)
             self._spreads["undersmoothed"] = sandwich(
@@ -251,7 +262,10 @@ class HALBlip(BaseEstimator):
     def predict_band(
         self, X: Any, level: float = 0.95, method: str = "undersmoothed"
     ) -> tuple[Floats, Floats]:
-        """As `predict_interval`, but meant to hold in all rows of ``X`` at once."""
+        """As `predict_interval`, but meant to hold in all rows of ``X`` at once.
+
+        The "undersmoothed" band is also widened sideways, as a jump's place is uncertain.
+        """
         return self._limits(X, level, method, simultaneous=True)
 
     def _limits(
@@ -269,11 +283,17 @@ class HALBlip(BaseEstimator):
         multiple = critical_value(level, self.average_effect_.degrees_of_freedom)
         if simultaneous:
             multiple *= max(1.0, spread.band_multiple(features, level) / critical_value(level))
-        centre, error = spread.at(features)
-        estimate = model.intercept_ + model._terms.combine(features, model.coef_)
-        return np.minimum(centre - multiple * error, estimate), np.maximum(
-            centre + multiple * error, estimate
-        )
+        places: Iterable[Floats] = [features]
+        if simultaneous and method == "undersmoothed":
+            used = np.setdiff1d(spread.terms.feature, -1)
+            places = itertools.chain(
+                places, nudged(features, self._quantiles, used, self.average_effect_.n)
+            )
+        lower = upper = model.intercept_ + model._terms.combine(features, model.coef_)
+        for centre, error in map(spread.at, places):
+            lower = np.minimum(lower, centre - multiple * error)
+            upper = np.maximum(upper, centre + multiple * error)
+        return lower, upper
 
     def summary(self) -> pd.DataFrame:
         """List the blip's terms, as `HALRegressor.summary` does."""
@@ -303,6 +323,7 @@ class HALBlip(BaseEstimator):
         return {
             "regressor": _saving.document(self.regressor_),
             "spreads": {method: spread.state() for method, spread in self._spreads.items()},
+            "quantiles": self._quantiles.tolist(),
             "resamples": self._resamples.tolist(),
             "average_effect": _saving.encode(vars(self.average_effect_)),
         }
@@ -314,5 +335,6 @@ class HALBlip(BaseEstimator):
             name: Spread.read(own, n_features) for name, own in state["spreads"].items()
         }
         self._resamples = np.array(state["resamples"], float).reshape(-1, 1 + len(model.coef_))
+        self._quantiles = np.array(state["quantiles"], float).reshape(-1, n_features)
         self.average_effect_ = Estimate(**_saving.decode(state["average_effect"]))
         self._copy_input_attributes()

@@ -1,6 +1,7 @@
 """Intervals for a fit that is linear in its selected basis."""
 
 import math
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -16,9 +17,10 @@ from hal.basis.terms import Terms
 
 _BLOCK = 8192
 _BAND_DRAWS = 4000
+_N_QUANTILES = 201
 _NEAR_COPY = 0.8  # squared correlation
 # Chosen on other blips and seeds than docs/validation.md reports. The gain is in parameters' worth.
-_CAP, _LOWERING, _CLEAR_GAIN = 0.28, 0.85, 8.0
+_CAP, _LOWERING, _CLEAR_GAIN, _NUDGE = 0.28, 0.85, 8.0, 4.0
 
 
 @cache
@@ -108,6 +110,29 @@ def _compact(deviations: Floats) -> Floats:
 def from_resamples(terms: Terms, coef: Floats, resamples: Floats) -> Spread:
     deviations = (resamples - resamples.mean(axis=0)) / np.sqrt(len(resamples) - 1)
     return Spread(terms, coef, _compact(deviations))
+
+
+def feature_quantiles(X: Floats) -> Floats:
+    """Return observed values at even quantiles, with shape (_N_QUANTILES, n_features)."""
+    return np.quantile(X, np.linspace(0, 1, _N_QUANTILES), axis=0, method="inverted_cdf")
+
+
+def nudged(X: Floats, quantiles: Floats, features: Integers, n_rows: int) -> Iterator[Floats]:
+    """Yield ``X`` with one feature at a time moved a little way down, and up, its distribution.
+
+    Data fix the height of a jump better than its place, so a band must allow for both. A
+    two-valued feature leaves no doubt about the place.
+    """
+    reach = _NUDGE * (len(quantiles) - 1) / math.sqrt(n_rows)
+    for feature in features:
+        grid, x = quantiles[:, feature], X[:, feature]
+        if len(np.unique(grid)) <= 2:
+            continue
+        place = (np.searchsorted(grid, x, "left") + np.searchsorted(grid, x, "right") - 1) / 2
+        for shift in (-reach, -reach / 2, reach / 2, reach):
+            moved = X.copy()
+            moved[:, feature] = grid[np.clip(np.round(place + shift), 0, len(grid) - 1).astype(int)]
+            yield moved
 
 
 def undersmoothed_alpha(model: HALRegressor, X: Floats, y: Floats) -> float:

@@ -20,8 +20,7 @@ def draw(shape: str, n_rows: int, adaptive: bool, seed: np.random.SeedSequence) 
         lower, upper = blip.predict_interval(POINTS, method=method)
         scores[method] = ((lower <= truth) & (truth <= upper)).tolist()
         scores[f"{method} width"] = float((upper - lower).mean())
-    lower, upper = blip.predict_band(POINTS)
-    return scores | {"band": bool(((lower <= truth) & (truth <= upper)).all())}
+    return scores
 
 
 def main() -> None:
@@ -36,7 +35,6 @@ def main() -> None:
         "width / `selected_basis`",
         "`selected_basis`, %",
         "`delta`, %",
-        "band, %",
     )
     for seed, (adaptive, shape, n_rows) in enumerate(
         itertools.product((False, True), SHAPES, SIZES)
@@ -53,7 +51,6 @@ def main() -> None:
             f"{width:.3f}",
             f"{width / narrow:.2f}",
             *(percent(own.mean(axis=1)) for own in others),
-            percent(column(results, "band")),
         )
 
 

@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import sys
-import sysconfig
 import types
 from importlib import metadata
 from pathlib import Path
@@ -13,7 +12,7 @@ import joblib
 
 _ROOT = Path(__file__).parents[2]
 _PACKAGES = ("hal", "tmle", "design")
-_LIBRARIES = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
+_LIBRARIES = frozenset({"site-packages", "dist-packages"})
 _BOOKKEEPING = frozenset(
     {
         "__dict__",
@@ -46,7 +45,7 @@ def _is_installed(module: str | None) -> bool:
     return (
         root in _PACKAGES
         or root in sys.stdlib_module_names
-        or (root != "__main__" and file.startswith(_LIBRARIES))
+        or (root != "__main__" and not _LIBRARIES.isdisjoint(Path(file).parts))
     )
 
 

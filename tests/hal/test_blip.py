@@ -168,6 +168,13 @@ def test_a_band_over_two_independent_cells_is_sidaks(rng):
     )
 
 
+def test_a_band_allows_for_where_a_jump_is(rng):
+    X = rng.random((1600, 1))
+    blip = HALBlip().fit_pseudo_outcome(X, 3.0 * (X[:, 0] > 0.5) + rng.normal(size=1600))
+    lower, upper = blip.predict_band([[0.1], [0.47], [0.53]])
+    assert upper[0] < 1 and (lower[1:] < 0.5).all() and (upper[1:] > 2.5).all()
+
+
 def test_a_constant_outcome_has_no_effect(rng):
     X, _, a, _ = trial(rng, 50)
     blip = HALBlip().fit(X, np.full(50, 3.0), a, 0.5)
