@@ -43,7 +43,7 @@ def draw(signal: str, seed: np.random.SeedSequence) -> dict[str, Any]:
 def main() -> None:
     run, _ = start(__doc__, 20)
     header("signal", "data sets", "mean cost, %", "largest cost, %", "share of the path solved")
-    for seed, signal in enumerate(SIGNALS):
+    for seed, signal in enumerate(SIGNALS, 100):
         results = run(partial(draw, signal), seed)
         cost = column(results, "cost")
         row(

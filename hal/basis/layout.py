@@ -176,6 +176,10 @@ class Layout:
             column_knots=np.concatenate(column_knots),
         )
 
+    @property
+    def most_spline_knots(self) -> int:
+        return max((len(self._knots[i]) for axis, i in self._axes.items() if axis.order), default=0)
+
     def terms(self, columns: Integers) -> Terms:
         """Describe columns in the features' own units, so that they can be evaluated anywhere."""
         sizes = [len(knots) for knots in self._knots]

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from hal._types import Booleans, Floats
 from hal.basis.layout import Layout
 from hal.solver.lockstep import MAX_STRIDE, Lockstep, Solution
-from hal.solver.stopping import LAST_END, USUAL_END, StoppingRule, falling_alphas
+from hal.solver.stopping import LAST_END, USUAL_END, StoppingRule, clear_rise, falling_alphas
 from hal.solver.task import Task
 
 _APPROACH = 0.75  # ratio of the alphas that lead down to a fixed one
@@ -113,7 +113,8 @@ def _walk(
 def _cross_validate(
     solver: Lockstep, trace: Trace, alphas: list[float], top: float, task: Task, goal: Goal
 ) -> None:
-    rule = StoppingRule(alphas, task.n_rows, goal.early_stopping, task.loss.negligible)
+    rise = clear_rise(trace.layout.most_spline_knots) if goal.early_stopping else np.inf
+    rule = StoppingRule(alphas, task.n_rows, rise, task.loss.negligible)
     sizes, floors = task.fold_sizes(), task.fold_floors()
     given = goal.alphas is not None
     stride = (lambda: MAX_STRIDE) if given else (lambda: rule.safe_stride(MAX_STRIDE))

@@ -10,20 +10,30 @@ LAST_END = 1e-9
 
 # A needless parameter costs about risk / n. Rises are counted in that unit, so that the rule is as
 # patient on a million rows as on a hundred.
-_CLEAR_RISE = 12.0
+_CLEAR_RISE, _CLEAREST_RISE = 12.0, 100.0
 _PAST_MINIMUM = 0.6
 # A minimum that is hardly below the null fit may be a lucky dip before the real descent.
 _CLEAR_GAIN = 0.1
 _PAST_WEAK_MINIMUM = 0.35
 
 
+def clear_rise(spline_knots: int) -> float:
+    """Return the rise to wait for, given the most knots on any spline axis.
+
+    Hinges can follow a fast wiggle only many at a time, so with many knots the risk may climb a
+    good way before it falls.
+    """
+    return max(_CLEAR_RISE, min(_CLEAREST_RISE, 3.0 * (spline_knots - 4)))
+
+
 class StoppingRule:
     """Follows the risk along a falling sequence of alphas."""
 
     def __init__(
-        self, alphas: Sequence[float], n_rows: float, early: bool, negligible: float
+        self, alphas: Sequence[float], n_rows: float, rise: float, negligible: float
     ) -> None:
-        self._alphas, self._n_rows, self._early = alphas, n_rows, early
+        """``rise`` is the `clear_rise` that ends the path early, or infinity for the whole path."""
+        self._alphas, self._n_rows, self._rise = alphas, n_rows, rise
         self._negligible = negligible
         self._risks: list[float] = []
         self.best = 0
@@ -50,8 +60,8 @@ class StoppingRule:
         alpha, lowest = self._alphas[position], self._risks[self.best]
         if alpha <= USUAL_END * self._alphas[0] * (1 + 1e-9) and not self.is_falling():
             return True
-        risen = risk - lowest > lowest * _CLEAR_RISE / self._n_rows and risk > self._risks[-2]
-        return self._early and risen and alpha <= self._target()
+        risen = risk - lowest > lowest * self._rise / self._n_rows and risk > self._risks[-2]
+        return risen and alpha <= self._target()
 
     def is_falling(self) -> bool:
         """Say whether the last halving of alpha brought a gain worth having."""

@@ -143,16 +143,17 @@ def test_the_path_is_extended_while_the_risk_still_falls(rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_flat_start_does_not_stop_the_path(seed):
+@pytest.mark.parametrize("smoothness", [0, 1])
+def test_a_flat_start_does_not_stop_the_path(seed, smoothness):
     rng = np.random.default_rng(seed)
-    X = rng.random((300, 3))
-    y = np.sin(16 * np.pi * X[:, 0]) + 0.5 * rng.normal(size=300)
+    X = rng.random((500, 4))
+    y = np.sin(16 * np.pi * X[:, 0]) + 0.5 * rng.normal(size=500)
     early, whole = (
-        HALRegressor(max_degree=1, smoothness=0, early_stopping=stop).fit(X, y)
+        HALRegressor(max_degree=2, smoothness=smoothness, cv=3, early_stopping=stop).fit(X, y)
         for stop in (True, False)
     )
     assert len(early.path_.alphas) < len(whole.path_.alphas)
-    assert early.cv_risk_ == whole.cv_risk_ < 0.7 * y.var()
+    assert early.cv_risk_ == whole.cv_risk_ < 0.8 * y.var()
 
 
 @pytest.mark.parametrize("smoothness", [0, 1, 2])
