@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -16,6 +16,7 @@ from hal._types import Floats, Integers
 from hal.basis.terms import Terms
 
 _BLOCK = 8192
+_NEVER_THREADED = 8000  # multiplications; limiting threads would cost more than the product
 _BAND_DRAWS = 4000
 _N_QUANTILES = 201
 _NEAR_COPY = 0.8  # squared correlation
@@ -55,7 +56,7 @@ class Spread:
     def at(self, X: Floats) -> tuple[Floats, Floats]:
         """Return the centre and the standard error in each row."""
         centre, error = np.empty((2, len(X)))
-        with one_thread():
+        with one_thread() if self.root.size * len(X) > _NEVER_THREADED else nullcontext():
             for start in range(0, len(X), _BLOCK):
                 rows = slice(start, start + _BLOCK)
                 values = with_intercept(self.terms, X[rows])

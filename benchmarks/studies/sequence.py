@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.studies.common import column, start
-from benchmarks.tables import header, mean, percent, row
+from benchmarks.tables import header, percent, row
 from design import simulate
 
 TARGETS = {
@@ -37,7 +37,7 @@ def main() -> None:
         "scenario",
         "target",
         "ever misses, %",
-        "last width / one-look width",
+        "median last width / one-look width",
         "one-look coverage, %",
     )
     for seed, scenario in enumerate(("crossing", "null")):
@@ -48,7 +48,7 @@ def main() -> None:
                 f"`{scenario}`",
                 name,
                 percent(column(scores, "missed")),
-                mean(column(scores, "ratio")),
+                f"{np.nanmedian(column(scores, 'ratio')):.2f}",
                 percent(column(scores, "covered")),
             )
 

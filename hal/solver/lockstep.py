@@ -75,13 +75,14 @@ class _Group:
             first_in_run=runs,
             used=np.zeros(len(problem.section_sign), bool),
         )
+        self._scratch, self._blocks = make_scratch(basis), make_blocks(N_PANELS)
         self._allocate(2 * HEADROOM, None)
         self.fits.coef[:, 0] = [lane.intercept for lane in lanes]
 
     def _allocate(self, capacity: int, old: Fits | None) -> None:
         self.fits = make_fits(len(self.status), capacity, old)
         batch, gradient = make_batch(self.fits.coef.shape[1]), np.zeros_like(self.fits.coef)
-        self.work = Work(make_scratch(self.basis), make_blocks(N_PANELS), batch, gradient)
+        self.work = Work(self._scratch, self._blocks, batch, gradient)
 
     def advance(self, alphas: Floats, stop: int, cancelled: threading.Event) -> None:
         while not cancelled.is_set():
@@ -92,13 +93,14 @@ class _Group:
             if outcome == FINISHED:
                 return
             if outcome == FULL:
-                if size > self.largest:
+                capacity = self.fits.coef.shape[1]
+                if capacity - HEADROOM > self.largest:
                     raise ValueError(
                         f"The fit needs more than {self.largest:,} terms, which is past the limit "
                         f"of {MEMORY_LIMIT / 1e9:g} GB. Raise alpha, or lower n_knots, max_degree "
                         "or the number of folds."
                     )
-                self._allocate(int(1.2 * size) + 2 * HEADROOM, self.fits)
+                self._allocate(int(1.2 * capacity) + 32, self.fits)
 
 
 def _scan_cost(basis: Basis) -> int:

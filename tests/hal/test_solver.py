@@ -261,6 +261,14 @@ def test_a_fit_that_cannot_be_certified_warns(rng, monkeypatch):
         HALRegressor(**EXACT, alpha=1e-4).fit(*regression(rng))
 
 
+def test_room_grows_however_far_the_active_set_jumps_in_one_call(rng, monkeypatch):
+    X, y = regression(rng, 300)
+    monkeypatch.setattr(lockstep, "_WORK_PER_CALL", 1e15)
+    model = HALRegressor(**EXACT, alphas=[1.0, 1e-4, 1e-5], cv=None).fit(X, y)
+    assert len(model.coef_) > 250
+    assert_optimal(model, X, y, brute_force_basis(X, 2))
+
+
 def test_an_interrupt_stops_the_other_threads(rng, monkeypatch):
     calls = []
 
