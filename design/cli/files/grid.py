@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_THREE_DECIMALS = re.compile(r"^-?\d+\.\d{3}$")
 Rows = list[tuple[int, list[str]]]
 
 
@@ -49,7 +50,8 @@ class Grid:
     notes: list[str] = field(default_factory=list)
 
 
-def read_grid(path: Path, options: FileOptions) -> Grid:
+def read_grid(path: Path, options: FileOptions, is_header: Callable[[list[str]], bool]) -> Grid:
+    """Read a file. ``is_header`` picks out the data among a workbook's sheets."""
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"There is no file {path}.")
     _check_size(path.stat().st_size, MAX_BYTES, "bytes")
@@ -57,7 +59,7 @@ def read_grid(path: Path, options: FileOptions) -> Grid:
         content = file.read(MAX_BYTES + 1)
     _check_size(len(content), MAX_BYTES, "bytes")
     if content.startswith(b"PK\x03\x04"):
-        return _read_workbook(content, options.sheet)
+        return _read_workbook(content, options.sheet, is_header)
     if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         return _read_parquet(content)
     if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"SQLite format")):
@@ -152,10 +154,20 @@ def _read_text(content: bytes, options: FileOptions) -> Grid:
 
 
 def _as_text(values: Iterable[Any]) -> list[str]:
-    return ["" if value is None else str(value) for value in values]
+    """Spell typed cells. A fourth decimal keeps a true 1.234 from being taken for thousands."""
+    return [
+        ""
+        if value is None
+        else str(value)
+        if isinstance(value, str)
+        else _THREE_DECIMALS.sub(r"\g<0>0", str(value))
+        for value in values
+    ]
 
 
-def _read_workbook(content: bytes, sheet: str | None) -> Grid:
+def _read_workbook(
+    content: bytes, sheet: str | None, is_header: Callable[[list[str]], bool]
+) -> Grid:
     import openpyxl
 
     try:
@@ -172,11 +184,12 @@ def _read_workbook(content: bytes, sheet: str | None) -> Grid:
     _check_size(unpacked, MAX_BYTES, "bytes when unpacked")
     for own in book.worksheets:
         own.reset_dimensions()  # some programs write them wrongly
-    filled = [
-        own.title
+    tops = {
+        own.title: list(map(_as_text, own.iter_rows(max_row=200, values_only=True)))
         for own in book.worksheets
-        if any(any(row) for row in own.iter_rows(max_row=200, values_only=True))
-    ]
+    }
+    filled = [title for title, top in tops.items() if any(map(any, top))]
+    filled = [title for title in filled if any(map(is_header, tops[title]))] or filled
     if sheet is None and len(filled) > 1:
         raise ValueError(
             f"The workbook has several sheets: {', '.join(map(repr, filled))}. Choose one "

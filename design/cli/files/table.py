@@ -46,9 +46,8 @@ def _key(name: str) -> str:
     return tidy(name).casefold()
 
 
-def _find_header(grid: Grid, wanted: Iterable[str]) -> int:
+def _find_header(grid: Grid, keys: set[str]) -> int:
     """Take the first row with the most wanted names, or failing that the first of the fullest."""
-    keys = set(map(_key, wanted))
 
     def merit(position: int) -> tuple[int, int]:
         cells = {_key(cell) for cell in grid.rows[position][1]} - {""}
@@ -63,10 +62,11 @@ class Table:
     def __init__(self, path: Path, options: FileOptions, wanted: Iterable[str]) -> None:
         check_choice("--decimal", options.decimal, (None, ".", ","))
         check_choice("--date-order", options.date_order, (None, "dmy", "mdy"))
-        grid = read_grid(path, options)
+        keys = set(map(_key, wanted))
+        grid = read_grid(path, options, lambda cells: keys <= set(map(_key, cells)))
         self._options, self._delimiter, self.notes = options, grid.delimiter, grid.notes
         self._missing = MISSING | set(map(_key, options.missing or ()))
-        position = _find_header(grid, wanted)
+        position = _find_header(grid, keys)
         header_row, header = grid.rows[position]
         self._header, self._rows = [tidy(cell) for cell in header], grid.rows[position + 1 :]
         self.names = [name for name in self._header if name]
@@ -142,13 +142,12 @@ class Table:
         if not differs.any():
             return values
         example = cells[differs].iloc[0]
-        if "," not in example and self._delimiter in (None, ","):
-            return values
-        mark = (
-            self._options.decimal
-            or self._usual_mark
-            or ("." if "," not in example and self._delimiter != ";" else None)
-        )
+        mark = self._usual_mark
+        if "," not in example and mark is None and self._delimiter != ";":
+            mark = "."
+        elif mark == self._delimiter:  # decimal commas among commas may be lists, so ask
+            mark = None
+        mark = self._options.decimal or mark
         if mark is None:
             raise ValueError(
                 f"Column {cells.name!r} has {example!r} in {first_row(cells, differs)}, "

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from design.cli.files import grid
+from design.cli.files.table import Table
 from tmle import Context, estimate_value
 
 ANALYZE = (
@@ -184,6 +185,14 @@ def test_near_twin_labels_and_filled_covariates_are_pointed_out(haltrial, frame)
     with_cell("drug", "aspirin.")(frame.assign(größe=frame["größe"].mask(frame.index == 5)))
     notes = " ".join(haltrial(ANALYZE).json["notes"])
     assert "both 'aspirin' and 'aspirin.'" in notes and "größe_missing (1)" in notes
+
+
+@pytest.mark.parametrize(("cell", "value"), [(1.234, 1.234), ("1.234", 1234)])
+def test_a_workbooks_typed_numbers_are_never_regrouped_and_its_notes_are_skipped(cell, value):
+    with pd.ExcelWriter("data.xlsx") as writer:
+        pd.DataFrame({"Read me": ["about"]}).to_excel(writer, sheet_name="notes", index=False)
+        pd.DataFrame({"x": [cell], "y": ["0,5"]}).to_excel(writer, index=False)
+    assert Table(Path("data.xlsx"), grid.FileOptions(), ["x", "y"]).numbers("x").item() == value
 
 
 def test_duplicate_times_are_refused(haltrial, frame):
