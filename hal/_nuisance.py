@@ -60,11 +60,15 @@ def forward_arms(data: Observations, learner: Learner, warm_up: int = WARM_UP) -
 
 
 def crossed_arms(
-    data: Observations, learner: Learner, groups: Integers | None, seed: int
+    data: Observations,
+    learner: Learner,
+    groups: Integers | None,
+    seed: int,
+    strata: Floats | None = None,
 ) -> Floats:
     """Predict both arms in each row from the other folds, with shape (2, n_rows)."""
     arms = np.empty((2, len(data.y)))
-    for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups):
+    for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups, strata):
         arms[:, test] = data.fit(learner, train).arms(data.X[test])
     return arms
 

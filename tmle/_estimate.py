@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hal import _checks, _nuisance
-from hal._folds import deal
-from hal._learner import N_FOLDS, Learner
+from hal._learner import Learner
 from hal._nuisance import WARM_UP, Observations
 from hal._types import Floats
 from tmle._context import Context
@@ -173,13 +172,11 @@ def _latest_rule(data: Observations, learner: Learner, smaller_is_better: bool) 
 def _chance_observed(data: Observations, seed: int) -> Floats:
     """Estimate, by arm and from the other folds, the probability that each outcome is observed."""
     observed = (~np.isnan(data.y)).astype(float)
-    seen = np.ones((2, len(observed)))
     if observed.all():
-        return seen
+        return np.ones((2, len(observed)))
     learner = Learner(None, seed)  # gives each arm a free intercept, so its rate is not shrunk
     indicators = Observations(data.X, data.treatment, observed, data.names)
-    for train, test in deal(N_FOLDS, len(observed), np.random.default_rng(seed), strata=observed):
-        seen[:, test] = indicators.fit(learner, train).arms(data.X[test])
+    seen = _nuisance.crossed_arms(indicators, learner, None, seed, strata=observed)
     return _nuisance.bound_probability(
         "probability of observing the outcome", np.minimum(seen, 1), 1
     )

@@ -41,6 +41,10 @@ def _clip(probability: float, c: float) -> float:
     return min(max(probability, c), 1 - c)
 
 
+def _with_interval(probability: float, blip: float, half_width: float) -> Choice:
+    return Choice(probability, blip, blip - half_width, blip + half_width)
+
+
 def _at(schedule: Schedule, step: Step) -> float:
     return (
         schedule
@@ -148,7 +152,7 @@ class _IntervalSampler(_Bounded):
         blip, error = model.centre_and_error(step.features)
         half = _normal_multiple(self.level) * error
         probability = smooth_probability(blip, _at(self.c, step), max(half, _at(self.floor, step)))
-        return Choice(probability, blip, blip - half, blip + half)
+        return _with_interval(probability, blip, half)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,12 +215,7 @@ class ThompsonSampler(_Bounded):
         """Count the bootstrap blips above zero."""
         blip, error = model.centre_and_error(step.features)
         probability = _clip(model.chance_positive(step.features), _at(self.c, step))
-        return Choice(
-            probability,
-            blip,
-            blip - _normal_multiple(0.95) * error,
-            blip + _normal_multiple(0.95) * error,
-        )
+        return _with_interval(probability, blip, _normal_multiple(0.95) * error)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -248,12 +247,7 @@ class LinearThompsonSampler(_Bounded):
         terms = np.concatenate([[1.0], (step.features[0] - centre) / scale])
         blip, error = float(terms.dot(coef)), float(terms.dot(covariance).dot(terms)) ** 0.5
         probability = _clip(float(ndtr(blip / error)), _at(self.c, step))
-        return Choice(
-            probability,
-            blip,
-            blip - _normal_multiple(0.95) * error,
-            blip + _normal_multiple(0.95) * error,
-        )
+        return _with_interval(probability, blip, _normal_multiple(0.95) * error)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,10 +15,8 @@ from design.trial.events import FAILED_REFIT
 from design.trial.loop import Trial
 from design.trial.protocol import Protocol
 from hal._checks import check_count
-from hal._nuisance import WARM_UP
 from hal._types import Floats
 from tmle import ValueEstimate
-from tmle._estimate import estimate_series
 from tmle._rules import Rule
 
 MAX_STEPS = 1_000_000
@@ -57,10 +55,7 @@ class Simulation:
         steps: int | None = None,
     ) -> ValueEstimate:
         """Analyse the log, or only its first ``steps``, as `Trial.estimate` does."""
-        trial = self.trial
-        smaller = trial.protocol.outcome.direction == "smaller"
-        series = trial._series(self.log.iloc[:steps])
-        return estimate_series(series, rule, baseline, trial._learner(learner), smaller, WARM_UP, 0)
+        return self.trial._estimate(self.log.iloc[:steps], rule, baseline, learner)
 
     def true_values(self, result: ValueEstimate) -> pd.Series:
         """Return what ``result`` aims at in each scored step. Their mean is its true target."""

@@ -293,8 +293,13 @@ class Trial:
 
         Any cause for doubt is in the result's ``diagnostics.warnings`` and its summary.
         """
+        return self._estimate(self.to_frame(), rule, baseline, learner)
+
+    def _estimate(
+        self, log: pd.DataFrame, rule: Rule, baseline: Rule | None, learner: Any
+    ) -> ValueEstimate:
         smaller = self.protocol.outcome.direction == "smaller"
-        series = self._series(self.to_frame())
+        series = self._series(log)
         with self._lock:
             return estimate_series(
                 series, rule, baseline, self._learner(learner), smaller, WARM_UP, 0
