@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from hal._types import Floats
 from hal.basis.layout import Layout, Recipe, Rows, Section
+from hal.common.arrays import Floats
 
 
 def friedman_mean(X: Floats) -> Floats:

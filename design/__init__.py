@@ -1,10 +1,11 @@
 """Adaptive trials for one person: samplers, the trial loop, simulation and planning."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from hal.common.lazy import offer
 
 if TYPE_CHECKING:
-    from design.report.plots import (
+    from design.plots import (
         plot_estimate,
         plot_plan,
         plot_propensity,
@@ -71,33 +72,37 @@ __all__ = [
     "simulate",
 ]
 
-# Names load on first use, so that the command line can print its help without importing Numba.
-_MODULES = (
-    "sampling.base",
-    "sampling.samplers",
-    "trial.events",
-    "trial.protocol",
-    "trial.protocol_file",
-    "trial.store",
-    "trial.loop",
-    "study.scenario",
-    "study.lookup",
-    "study.simulation",
-    "study.monte_carlo",
-    "study.planning",
-    "study.pilot",
-    "report.plots",
+__getattr__, __dir__ = offer(
+    __name__,
+    {
+        "design.plots": [
+            "plot_estimate",
+            "plot_plan",
+            "plot_propensity",
+            "plot_running_effect",
+            "plot_running_variance",
+            "plot_study",
+        ],
+        "design.sampling.base": ["Choice", "Evidence", "Sampler", "Step"],
+        "design.sampling.samplers": [
+            "BalancedSampler",
+            "ContrastSampler",
+            "HALCISampler",
+            "HALEnsembleSampler",
+            "LinearThompsonSampler",
+            "SmoothSampler",
+            "ThompsonSampler",
+        ],
+        "design.study.lookup": ["get_scenario"],
+        "design.study.monte_carlo": ["Study", "run_study"],
+        "design.study.pilot": ["PilotScenario"],
+        "design.study.planning": ["Plan", "plan"],
+        "design.study.scenario": ["Scenario"],
+        "design.study.simulation": ["Simulation", "simulate"],
+        "design.trial.events": ["Assignment", "Verification"],
+        "design.trial.loop": ["Trial"],
+        "design.trial.protocol": ["Covariate", "Outcome", "Protocol"],
+        "design.trial.protocol_file": ["read_protocol"],
+        "design.trial.store": ["StoreError"],
+    },
 )
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for module in _MODULES:
-            found = vars(importlib.import_module(f"{__name__}.{module}")).get(name)
-            if found is not None:
-                return found
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__

@@ -1,19 +1,41 @@
 """The Highly Adaptive Lasso: regression, classification, and the blip with its intervals."""
 
-from hal._blip import HALBlip
-from hal._estimators import HALClassifier, HALRegressor
-from hal._loading import load
-from hal._path import HALPath
-from hal._results import Estimate
-from hal._splitters import RollingOrigin, RollingWindow
+from typing import TYPE_CHECKING
+
+from hal.common.lazy import offer
+
+if TYPE_CHECKING:
+    from hal.blip.lasso import HALBlip
+    from hal.common.errors import ConflictError, DamagedFileError, InputError
+    from hal.common.estimate import Estimate
+    from hal.loading import load
+    from hal.models.estimators import HALClassifier, HALRegressor
+    from hal.models.path import HALPath
+    from hal.models.splitters import RollingOrigin, RollingWindow
 
 __all__ = [
+    "ConflictError",
+    "DamagedFileError",
     "Estimate",
     "HALBlip",
     "HALClassifier",
     "HALPath",
     "HALRegressor",
+    "InputError",
     "RollingOrigin",
     "RollingWindow",
     "load",
 ]
+
+__getattr__, __dir__ = offer(
+    __name__,
+    {
+        "hal.blip.lasso": ["HALBlip"],
+        "hal.common.errors": ["ConflictError", "DamagedFileError", "InputError"],
+        "hal.common.estimate": ["Estimate"],
+        "hal.loading": ["load"],
+        "hal.models.estimators": ["HALClassifier", "HALRegressor"],
+        "hal.models.path": ["HALPath"],
+        "hal.models.splitters": ["RollingOrigin", "RollingWindow"],
+    },
+)

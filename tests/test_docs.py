@@ -25,7 +25,7 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
 def test_the_code_runs(page):
     shutil.copytree(ROOT / "examples", "examples")
     namespace = {"__name__": "__main__"}
-    command = f'haltrial() {{ "{sys.executable}" -m design.cli "$@"; }}\n'
+    command = f'haltrial() {{ "{sys.executable}" -m haltrial "$@"; }}\n'
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
@@ -57,10 +57,10 @@ def test_the_api_reference_is_current():
         ("hal", ("tmle", "design")),
         ("hal/basis", ("hal.solver",)),
         ("tmle", ("design",)),
-        ("design/sampling", ("design.trial", "design.study", "design.report", "design.cli")),
-        ("design/trial", ("design.study", "design.report", "design.cli")),
-        ("design/study", ("design.report", "design.cli")),
-        ("design/report", ("design.cli",)),
+        ("design/sampling", ("design.trial", "design.study", "haltrial.report", "haltrial.cli")),
+        ("design/trial", ("design.study", "haltrial.report", "haltrial.cli")),
+        ("design/study", ("haltrial.report", "haltrial.cli")),
+        ("haltrial/report", ("haltrial.cli",)),
     ],
 )
 def test_imports_point_one_way(folder, forbidden):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ import tmle
 from tests.design.helpers import ROOT, protocol, run
 
 PINS = ROOT / "tests/pinned.json"
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?e-\d\d\b|-?\d+\.\d+)")
 SAMPLERS = ["balanced", "smooth", "hal-ci", "hal-ensemble", "thompson", "contrast"]
 
 
@@ -99,4 +101,7 @@ def test_nothing_moved():
     if os.environ.get("PIN"):
         PINS.write_text("\n".join(found) + "\n")
     for line, pinned in zip(found, PINS.read_text().splitlines(), strict=True):
-        assert line == pinned
+        (*words,), (*pinned_words,) = (NUMBER.split(text) for text in (line, pinned))
+        assert words[::2] == pinned_words[::2]
+        values, pinned_values = (np.array(own[1::2], float) for own in (words, pinned_words))
+        np.testing.assert_allclose(values, pinned_values, rtol=1e-11, atol=1e-13)

@@ -1,11 +1,16 @@
 """Targeted estimation of a treatment rule's value from an observed series."""
 
-from tmle._context import Context
-from tmle._diagnostics import Diagnostics, InferenceWarning
-from tmle._estimate import estimate_value
-from tmle._results import ValueEstimate
-from tmle._super_learner import OnlineSuperLearner
-from tmle._working_model import WorkingModel
+from typing import TYPE_CHECKING
+
+from hal.common.lazy import offer
+
+if TYPE_CHECKING:
+    from tmle.context import Context
+    from tmle.diagnostics import Diagnostics, InferenceWarning
+    from tmle.estimate import estimate_value
+    from tmle.results import ValueEstimate
+    from tmle.super_learner import OnlineSuperLearner
+    from tmle.working_model import WorkingModel
 
 __all__ = [
     "Context",
@@ -16,3 +21,15 @@ __all__ = [
     "WorkingModel",
     "estimate_value",
 ]
+
+__getattr__, __dir__ = offer(
+    __name__,
+    {
+        "tmle.context": ["Context"],
+        "tmle.diagnostics": ["Diagnostics", "InferenceWarning"],
+        "tmle.estimate": ["estimate_value"],
+        "tmle.results": ["ValueEstimate"],
+        "tmle.super_learner": ["OnlineSuperLearner"],
+        "tmle.working_model": ["WorkingModel"],
+    },
+)

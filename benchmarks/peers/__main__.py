@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.data import explicit_basis, friedman
 from benchmarks.peers.ours import N_FOLDS, Case, time_fit
 from benchmarks.tables import header, row
-from hal._types import Floats
+from hal.common.arrays import Floats
 
 HERE = Path(__file__).parent
 AGAINST_GLMNET = {

@@ -10,7 +10,7 @@ from benchmarks.studies.blips import POINTS, SHAPES, SIZES, sample
 from benchmarks.studies.common import column, start
 from benchmarks.tables import header, percent, row
 from hal import HALBlip
-from hal._blip import METHODS
+from hal.blip.lasso import METHODS
 
 
 def draw(shape: str, n_rows: int, adaptive: bool, seed: np.random.SeedSequence) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from benchmarks.studies.common import (
 )
 from benchmarks.tables import header, row
 from design import SmoothSampler, simulate
-from hal._plots import ACCENT, INK, axes
+from hal.models.plots import ACCENT, INK, axes
 from tmle import OnlineSuperLearner
 
 #: Coverage in %, from Table 1 of Malenica, Bibaut and van der Laan (500 draws).

@@ -1,1 +1,1 @@
-"""Internal: samplers, and what they learn from."""
+"""Samplers, and what they learn from."""

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hal._learner import Learner
-from hal._nuisance import Observations, forward_arms, pseudo_outcome
-from hal._types import Floats
+from hal.blip.learner import Learner
+from hal.blip.nuisance import Observations, forward_arms, pseudo_outcome
+from hal.common.arrays import Floats
 
 
 @dataclass(frozen=True)

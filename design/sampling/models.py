@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from design.sampling.base import Evidence
-from hal import HALBlip, HALRegressor, _saving
-from hal._learner import MOST_PAIRED, Learner, Regression, quick_settings
-from hal._loading import from_document
-from hal._types import Floats
+from hal import HALBlip, HALRegressor
+from hal.blip.learner import MOST_PAIRED, Learner, Regression, quick_settings
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+from hal.loading import from_document
+from hal.models import saving
 
 _RESAMPLES = 100
 
@@ -122,12 +124,12 @@ def write_model(model: OutcomeBlip | UncertainBlip | EnsembleBlip) -> dict[str, 
     if isinstance(model, EnsembleBlip):
         return {"ensemble": [write_model(model.direct), *map(write_model, model.others)]}
     if isinstance(model, UncertainBlip):
-        return {"blip": _saving.document(model.fit)}
+        return {"blip": saving.document(model.fit)}
     fit, kept = model.regression.model, model.regression.kept
     return (
         {"constant": fit}
         if kept is None
-        else {"outcome": _saving.document(fit), "kept": kept.tolist()}
+        else {"outcome": saving.document(fit), "kept": kept.tolist()}
     )
 
 
@@ -141,5 +143,5 @@ def read_model(content: dict[str, Any], source: str) -> Any:
     if isinstance(fit, HALBlip):
         return UncertainBlip(fit)
     if not isinstance(fit, HALRegressor) or len(content["kept"]) != fit.n_features_in_:
-        raise ValueError(f"{source} is damaged. Restore it from a backup.")
+        raise InputError(f"{source} is damaged. Restore it from a backup.")
     return OutcomeBlip(Regression(fit, kept=np.array(content["kept"])))

@@ -19,12 +19,13 @@ from design.sampling.models import (
     learn_point,
     learn_uncertain,
 )
-from hal import _checks
-from hal._blip import METHODS
-from hal._intervals import one_thread
-from hal._results import critical_value
-from hal._types import Floats
-from tmle._rules import apply_fixed
+from hal.blip.intervals import one_thread
+from hal.blip.lasso import METHODS
+from hal.common import checks
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+from hal.common.estimate import critical_value
+from tmle.rules import apply_fixed
 
 #: A constant, or a non-increasing value for each step from the first, the last of which then holds.
 Schedule = float | Sequence[float]
@@ -61,14 +62,14 @@ class _Bounded(Sampler):
 
     def __post_init__(self) -> None:
         if max(self._schedule("c")) > 0.5:
-            raise ValueError(f"c must be above 0 and at most 0.5; got {self.c!r}.")
+            raise InputError(f"c must be above 0 and at most 0.5; got {self.c!r}.")
 
     def _schedule(self, name: str) -> list[float]:
         given = getattr(self, name)
         listed = np.ndim(given) == 1 and len(given)
-        values = [_checks.check_between(name, value, 0) for value in (given if listed else [given])]
+        values = [checks.check_between(name, value, 0) for value in (given if listed else [given])]
         if any(later > earlier for earlier, later in itertools.pairwise(values)):
-            raise ValueError(
+            raise InputError(
                 f"{name} must be a constant or a non-increasing sequence, but it rises."
             )
         object.__setattr__(self, name, tuple(values) if listed else values[0])
@@ -94,9 +95,9 @@ class _PointSampler(_Bounded):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.check_choice("rule_from", self.rule_from, ("outcome", "blip"))
+        checks.check_choice("rule_from", self.rule_from, ("outcome", "blip"))
         if self.rule_from == "blip" and self.learner is not None and is_classifier(self.learner):
-            raise ValueError(
+            raise InputError(
                 "rule_from='blip' regresses a continuous pseudo-outcome, so learner must be "
                 "a regressor."
             )
@@ -145,7 +146,7 @@ class _IntervalSampler(_Bounded):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._schedule("floor")
-        _checks.check_between("level", self.level, 0, 1)
+        checks.check_between("level", self.level, 0, 1)
 
     def choose(self, model: Any, step: Step) -> Choice:
         """Apply G to the interval's centre and half-width."""
@@ -175,7 +176,7 @@ class HALCISampler(_IntervalSampler):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.check_choice("method", self.method, METHODS)
+        checks.check_choice("method", self.method, METHODS)
 
     def learn(self, evidence: Evidence) -> UncertainBlip:
         """Fit the blip and its interval."""
@@ -272,7 +273,7 @@ class ContrastSampler(_PointSampler):
         if not callable(self.control) and not (
             isinstance(self.control, int | float) and 0 <= self.control <= 1
         ):
-            raise ValueError(
+            raise InputError(
                 f"control must be 0, 1, a probability or a function; got {self.control!r}."
             )
 
@@ -300,12 +301,12 @@ def make_sampler(name: Any, settings: Mapping[str, Any] | None = None) -> Sample
     if isinstance(name, Sampler) and not settings:
         return name
     if not isinstance(name, str) or name not in SAMPLERS:
-        raise ValueError(f"There is no sampler {name!r}. {_checks.suggest(name, SAMPLERS)}")
+        raise InputError(f"There is no sampler {name!r}. {checks.suggest(name, SAMPLERS)}")
     known = [field.name for field in dataclasses.fields(SAMPLERS[name]) if field.name != "learner"]
     for key in settings or {}:
         if key not in known:
-            raise ValueError(
-                f"The {name} sampler has no setting {key!r}. {_checks.suggest(key, known)}"
+            raise InputError(
+                f"The {name} sampler has no setting {key!r}. {checks.suggest(key, known)}"
             )
     sampler: Sampler = SAMPLERS[name](**settings or {})
     return sampler

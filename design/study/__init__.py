@@ -1,1 +1,1 @@
-"""Internal: scenarios, simulated trials and Monte Carlo studies."""
+"""Scenarios, simulation, Monte Carlo studies and planning."""

@@ -11,7 +11,7 @@ from typing import Any
 import joblib
 
 _ROOT = Path(__file__).parents[2]
-_PACKAGES = ("hal", "tmle", "design")
+_PACKAGES = ("hal", "tmle", "design", "haltrial")
 _LIBRARIES = frozenset({"site-packages", "dist-packages"})
 _BOOKKEEPING = frozenset(
     {

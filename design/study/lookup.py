@@ -2,10 +2,11 @@
 
 import inspect
 
-from design._user_code import MODULE, names_code, run_file
 from design.study.built_in import SCENARIOS
 from design.study.scenario import Scenario
-from hal._checks import suggest
+from design.user_code import MODULE, names_code, run_file
+from hal.common.checks import suggest
+from hal.common.errors import InputError
 
 
 def get_scenario(name: str | Scenario) -> Scenario:
@@ -13,11 +14,11 @@ def get_scenario(name: str | Scenario) -> Scenario:
     if isinstance(name, Scenario):
         return name
     if not isinstance(name, str):
-        raise ValueError(f"scenario must be a name or an instance of a Scenario; got {name!r}.")
+        raise InputError(f"scenario must be a name or an instance of a Scenario; got {name!r}.")
     if name in SCENARIOS:
         return SCENARIOS[name]()
     if not names_code(name):
-        raise ValueError(f"There is no scenario or file {name!r}. {suggest(name, SCENARIOS)}")
+        raise InputError(f"There is no scenario or file {name!r}. {suggest(name, SCENARIOS)}")
     namespace, file, wanted = run_file(name)
     instances = {key: own for key, own in namespace.items() if isinstance(own, Scenario)}
     classes = {
@@ -30,18 +31,18 @@ def get_scenario(name: str | Scenario) -> Scenario:
     }
     options = (instances | classes) if wanted else (instances or classes)
     if not options:
-        raise ValueError(
+        raise InputError(
             f"{file} defines no scenario. Subclass design.Scenario, and give it a mean method."
         )
     if not wanted and len(options) == 1:
         (wanted,) = options
     if wanted not in options:
-        raise ValueError(
+        raise InputError(
             f"Say which scenario of {file} to use, as {file}:NAME. {suggest(wanted, options)}"
         )
     try:
         return instances[wanted] if wanted in instances else classes[wanted]()
     except TypeError as error:
-        raise ValueError(
+        raise InputError(
             f"{wanted} in {file} needs arguments ({error}). Make an instance of it in the file."
         ) from error

@@ -10,7 +10,7 @@ import pandas as pd
 from design.sampling.base import Sampler
 from design.study.scenario import Scenario
 from design.study.simulation import Simulation, simulate
-from tmle._rules import Rule, best_arm
+from tmle.rules import Rule, best_arm
 
 _FRESH_STEPS = 300
 

@@ -15,8 +15,8 @@ from design.study.measures import TrialDraw, mean_with_error, spread_ratio
 from design.study.runner import Runner
 from design.study.scenario import Scenario
 from design.study.simulation import check_steps, make_protocol
-from hal._checks import check_between
-from tmle._rules import Rule, check_rule
+from hal.common.checks import check_between
+from tmle.rules import Rule, check_rule
 
 MEASURES = (
     "coverage",

@@ -8,13 +8,14 @@ import pandas as pd
 
 from design.study.scenario import Row, Scenario
 from design.trial.protocol import LEADING, TRAILING, Covariate, Outcome
-from hal._encoding import describe_column, label
-from hal._learner import Learner
-from hal._types import Floats
+from hal.blip.learner import Learner
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+from hal.models.encoding import describe_column, label
 from tmle import Context
-from tmle._history import Features, History
-from tmle._series import read_series
-from tmle._targeting import MARGIN
+from tmle.history import Features, History
+from tmle.series import read_series
+from tmle.targeting import MARGIN
 
 _MEAN_RUN = 50  # pilot steps copied in a row before a jump
 
@@ -46,7 +47,7 @@ class PilotScenario(Scenario):
     ) -> None:
         context = context or Context()
         if context.functions:
-            raise ValueError(
+            raise InputError(
                 "A pilot scenario takes no context functions. Write a Scenario instead."
             )
         series = read_series(

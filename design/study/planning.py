@@ -13,8 +13,9 @@ from design.study.measures import TrialDraw, mean_with_error
 from design.study.monte_carlo import check_design, sort_results
 from design.study.runner import Runner
 from design.study.scenario import Scenario
-from hal._checks import check_between, check_count
-from tmle._rules import Rule
+from hal.common.checks import check_between, check_count
+from hal.common.errors import InputError
+from tmle.rules import Rule
 
 _FIRST_LOOK, _N_LOOKS = 100, 32
 
@@ -140,11 +141,11 @@ def plan(
         The chance wanted that the whole interval favours ``rule`` over ``baseline``.
     """
     if (width is None) == (power is None):
-        raise ValueError("Give one goal: either width, or power with a baseline.")
+        raise InputError("Give one goal: either width, or power with a baseline.")
     if power is not None and baseline is None:
-        raise ValueError("power needs a baseline rule to beat, such as 0 for never treating.")
+        raise InputError("power needs a baseline rule to beat, such as 0 for never treating.")
     if "final" in (rule, baseline):
-        raise ValueError("The 'final' rule's interval does not cover, so plan for 'sequential'.")
+        raise InputError("The 'final' rule's interval does not cover, so plan for 'sequential'.")
     measure, goal = (
         ("width", check_between("width", width, 0))
         if power is None
@@ -167,7 +168,7 @@ def plan(
     )
     finished, failures, notes = sort_results(results)
     if len(finished) < 2:
-        raise ValueError(" ".join(notes))
+        raise InputError(" ".join(notes))
 
     table = pd.DataFrame(index=pd.Index(looks, name="steps"))
     for name in ("width", "coverage") if baseline is None else ("width", "power", "coverage"):

@@ -13,8 +13,9 @@ import joblib
 import numpy as np
 
 from design.study.fingerprint import fingerprint
-from hal._checks import check_count, count_threads
-from hal._intervals import one_thread
+from hal.blip.intervals import one_thread
+from hal.common.checks import check_count, count_threads
+from hal.common.errors import InputError
 
 #: Takes a seed and returns a dict of JSON's types.
 Draw = Callable[[np.random.SeedSequence], dict[str, Any]]
@@ -33,7 +34,7 @@ class Runner:
     def run(self, draw: Draw, n_draws: int, seed: int) -> list[dict[str, Any]]:
         """Return each draw's result, in order. A failed one has "error", and is not kept."""
         if check_count("draws", n_draws, 1) > MAX_DRAWS:
-            raise ValueError(f"draws must be at most {MAX_DRAWS:,}; got {n_draws:,}.")
+            raise InputError(f"draws must be at most {MAX_DRAWS:,}; got {n_draws:,}.")
         check_count("seed", seed, 0)
         done: dict[int, dict[str, Any]] = {}
         with ExitStack() as stack:
@@ -96,13 +97,13 @@ def _on_dask(address: str, draw: Draw, wanted: list[int], seed: int) -> Iterator
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
-        raise ValueError(
+        raise InputError(
             "A scheduler needs Dask. Install haltrial with its 'dask' extra."
         ) from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except OSError as error:
-        raise ValueError(
+        raise InputError(
             f"No Dask scheduler answered at {address}. Start one, or check the address."
         ) from error
     with client:

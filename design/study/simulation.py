@@ -14,10 +14,11 @@ from design.study.scenario import Row, Scenario
 from design.trial.events import FAILED_REFIT
 from design.trial.loop import Trial
 from design.trial.protocol import Protocol
-from hal._checks import check_count
-from hal._types import Floats
+from hal.common.arrays import Floats
+from hal.common.checks import check_count
+from hal.common.errors import InputError
 from tmle import ValueEstimate
-from tmle._rules import Rule
+from tmle.rules import Rule
 
 MAX_STEPS = 1_000_000
 
@@ -89,7 +90,7 @@ def make_protocol(
 
 def check_steps(steps: int) -> int:
     if check_count("steps", steps, 1) > MAX_STEPS:
-        raise ValueError(f"steps must be at most {MAX_STEPS:,}; got {steps:,}.")
+        raise InputError(f"steps must be at most {MAX_STEPS:,}; got {steps:,}.")
     return int(steps)
 
 
@@ -124,7 +125,7 @@ def simulate(
         treatment = trial.assign(given, available=now.get("available", True)).treatment
         arms = (scenario.mean(past, now, 0), scenario.mean(past, now, 1))
         if not (low <= arms[0] <= high and low <= arms[1] <= high):
-            raise ValueError(
+            raise InputError(
                 f"The scenario's means at step {step}, {arms}, must lie within the outcome's "
                 f"bounds, {low:g} to {high:g}."
             )

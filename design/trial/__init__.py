@@ -1,1 +1,1 @@
-"""Internal: the trial loop, its protocol and its file."""
+"""The protocol, the one trial loop, its file, and replay."""

@@ -17,13 +17,14 @@ from design.trial.protocol import Protocol, read_values
 from design.trial.protocol_file import from_tables, read_protocol, to_tables
 from design.trial.replay import replay
 from design.trial.state import State
-from hal._checks import TooFewRows, check_count
-from hal._learner import Learner
-from hal._nuisance import WARM_UP
+from hal.blip.learner import Learner
+from hal.blip.nuisance import WARM_UP
+from hal.common.checks import check_count
+from hal.common.errors import InputError, TooFewRows
 from tmle import ValueEstimate
-from tmle._estimate import estimate_series
-from tmle._rules import Rule
-from tmle._series import Series, read_series
+from tmle.estimate import estimate_series
+from tmle.rules import Rule
+from tmle.series import Series, read_series
 
 _LOG = logging.getLogger("haltrial")
 
@@ -37,7 +38,7 @@ class Trial:
 
     def __init__(self, protocol: Protocol | None = None, seed: int | None = None) -> None:
         if not isinstance(protocol, Protocol | None):
-            raise ValueError(
+            raise InputError(
                 f"protocol must be a Protocol, such as Protocol(sampler=...); got {protocol!r}."
             )
         self.protocol = protocol or Protocol()
@@ -137,14 +138,14 @@ class Trial:
             upcoming = len(state.assignments) + 1
             if step is not None and check_count("step", step, 1) != upcoming:
                 if step > upcoming:
-                    raise ValueError(
+                    raise InputError(
                         f"Step {step} cannot be assigned yet: the next is step {upcoming}. Log "
                         "skipped steps as unavailable."
                     )
                 return _repeat(step, state.assignments[step - 1], given, bool(available))
             if available and len(given) < len(self._before):
                 lacking = ", ".join(name for name in self._before if name not in given)
-                raise ValueError(
+                raise InputError(
                     f"Step {upcoming} needs a value for: {lacking}. Give NA for one that was "
                     "not measured."
                 )
@@ -183,13 +184,13 @@ class Trial:
         given = read_values(self._after, values, "after")
         given[self.protocol.outcome.name] = self.protocol.outcome._read(outcome)
         if correction is not None and not (isinstance(correction, str) and correction.strip()):
-            raise ValueError(f"correction must give the reason in words; got {correction!r}.")
+            raise InputError(f"correction must give the reason in words; got {correction!r}.")
         with self._current(write=True):
             step = self._step_to_record(step)
             old = self._state.records.get(step)
             if old is None:
                 if correction is not None:
-                    raise ValueError(
+                    raise InputError(
                         f"Step {step} has nothing to correct. Record it without a correction."
                     )
                 self._add(Event(RECORD, step, {"values": given}))
@@ -199,7 +200,7 @@ class Trial:
                         f"{name} = {'missing' if old.get(name) is None else old[name]}"
                         for name in changed
                     )
-                    raise ValueError(
+                    raise InputError(
                         f"Step {step} is already recorded with {was}. To change it, make a "
                         "correction and give its reason."
                     )
@@ -211,14 +212,14 @@ class Trial:
     def _step_to_record(self, step: int | None) -> int:
         latest, pending = len(self._state.assignments), self._state.pending
         if not latest:
-            raise ValueError("No step has been assigned yet. Assign one first.")
+            raise InputError("No step has been assigned yet. Assign one first.")
         if step is not None:
             if check_count("step", step, 1) > latest:
-                raise ValueError(f"Step {step} has not been assigned; the latest is step {latest}.")
+                raise InputError(f"Step {step} has not been assigned; the latest is step {latest}.")
             return int(step)
         if len(pending) > (latest in pending):
             awaited = ", ".join(map(str, sorted(pending)[-10:]))
-            raise ValueError(
+            raise InputError(
                 f"Say which step this is for: the latest is {latest}, and outcomes are awaited "
                 f"for {awaited}."
             )

@@ -8,14 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from design._spelling import NO, YES, is_missing
 from design.sampling.base import Sampler
 from design.sampling.samplers import HALCISampler, make_sampler
-from hal import _checks
-from hal._encoding import label
+from design.spelling import NO, YES, is_missing
+from hal.common import checks
+from hal.common.errors import InputError
+from hal.models.encoding import label
 from tmle import Context
-from tmle._history import Features
-from tmle._series import check_bounds
+from tmle.history import Features
+from tmle.series import check_bounds
 
 Value = float | str | None
 #: The log's own columns, before and after the user's.
@@ -30,11 +31,11 @@ def _check_name(name: Any, reserved: Sequence[str]) -> None:
         or name != " ".join(name.split())
         or set(name[1:]) & set("=,:")
     ):
-        raise ValueError(
+        raise InputError(
             f"A name must be text with no '=', ',', ':' or stray spaces; got {name!r}."
         )
     if name.casefold() in reserved:
-        raise ValueError(f"The name {name!r} is taken by the trial's log. Choose another.")
+        raise InputError(f"The name {name!r} is taken by the trial's log. Choose another.")
 
 
 def _read_number(name: str, value: Any, bounds: tuple[float, float] | None) -> float | None:
@@ -45,12 +46,12 @@ def _read_number(name: str, value: Any, bounds: tuple[float, float] | None) -> f
         try:
             value = math.nan if value is None or value is pd.NA else float(value)
         except (TypeError, ValueError):
-            raise ValueError(f"{name} must be a number or missing; got {value!r}.") from None
+            raise InputError(f"{name} must be a number or missing; got {value!r}.") from None
     if math.isnan(value):
         return None
     if math.isinf(value) or (bounds and not bounds[0] <= value <= bounds[1]):
         within = f"between {bounds[0]:g} and {bounds[1]:g}" if bounds else "finite"
-        raise ValueError(f"{name} must be {within}; got {value:g}.")
+        raise InputError(f"{name} must be {within}; got {value:g}.")
     return float(value)
 
 
@@ -64,7 +65,7 @@ class Outcome:
 
     def __post_init__(self) -> None:
         _check_name(self.name, (*LEADING, *TRAILING))
-        _checks.check_choice("direction", self.direction, ("larger", "smaller"))
+        checks.check_choice("direction", self.direction, ("larger", "smaller"))
         if self.bounds is not None:
             object.__setattr__(self, "bounds", check_bounds(self.bounds))
 
@@ -82,7 +83,7 @@ class Outcome:
     def _read(self, value: Any) -> float | None:
         number = _read_number(self.name, value, self.bounds)
         if self.bounds is None and number not in (0, 1, None):
-            raise ValueError(
+            raise InputError(
                 f"{self.name} is binary, so it must be 0, 1 or missing; got {value!r}."
             )
         return number
@@ -99,22 +100,22 @@ class Covariate:
 
     def __post_init__(self) -> None:
         _check_name(self.name, (*LEADING, *TRAILING, "outcome"))
-        _checks.check_choice("measured", self.measured, ("before", "after"))
+        checks.check_choice("measured", self.measured, ("before", "after"))
         if self.bounds is not None:
             object.__setattr__(self, "bounds", check_bounds(self.bounds))
         if self.levels is None:
             return
         listed = isinstance(self.levels, list | tuple)
         if not listed or not all(isinstance(own, str | numbers.Integral) for own in self.levels):
-            raise ValueError(f"levels must be a list of names; got {self.levels!r}.")
+            raise InputError(f"levels must be a list of names; got {self.levels!r}.")
         levels = tuple(map(label, self.levels))
         if len({level.casefold() for level in levels}) != len(levels) or not levels or self.bounds:
-            raise ValueError(
+            raise InputError(
                 f"levels must be distinct names, and go without bounds; got {self.levels!r}."
             )
         for level in levels:
             if is_missing(level) or level != " ".join(level.split()):
-                raise ValueError(
+                raise InputError(
                     f"The level {level!r} would read as missing, or has stray spaces. Rename it."
                 )
         object.__setattr__(self, "levels", levels)
@@ -127,8 +128,8 @@ class Covariate:
         for level in self.levels:
             if level.casefold() == label(value).strip().casefold():
                 return level
-        raise ValueError(
-            f"{self.name} has no level {value!r}. {_checks.suggest(value, self.levels)}"
+        raise InputError(
+            f"{self.name} has no level {value!r}. {checks.suggest(value, self.levels)}"
         )
 
 
@@ -172,21 +173,21 @@ class Protocol:
             *(("covariates", own, Covariate) for own in self.covariates),
         ]:
             if not isinstance(part, kind):
-                raise ValueError(f"{name} takes {kind.__name__}(...); got {part!r}.")
-        _checks.check_count("run_in", self.run_in, 0)
-        _checks.check_count("refit_every", self.refit_every, 1)
+                raise InputError(f"{name} takes {kind.__name__}(...); got {part!r}.")
+        checks.check_count("run_in", self.run_in, 0)
+        checks.check_count("refit_every", self.refit_every, 1)
         if not isinstance(self.title, str):
-            raise ValueError(f"title must be text; got {self.title!r}.")
+            raise InputError(f"title must be text; got {self.title!r}.")
         names = [self.outcome.name, *(covariate.name for covariate in self.covariates)]
         if len({name.casefold() for name in names}) < len(names):
-            raise ValueError(f"The outcome and the covariates need distinct names; got {names}.")
+            raise InputError(f"The outcome and the covariates need distinct names; got {names}.")
         before = list(self._measured("before"))
         if self.context is None:
             object.__setattr__(self, "context", Context(current=before))
         self.context._check([*names, "treatment"], "treatment", self.outcome.name)
         for name in self.context.current:
             if name not in before:
-                raise ValueError(
+                raise InputError(
                     f"context.current has {name!r}, which is measured after treatment. Use its "
                     "lags instead."
                 )
@@ -208,9 +209,9 @@ def read_values(
     values = {}
     for name, value in ({} if given is None else given).items():
         if name not in expected:
-            raise ValueError(
+            raise InputError(
                 f"{name!r} is not a covariate measured {when} treatment. "
-                f"{_checks.suggest(name, expected)}"
+                f"{checks.suggest(name, expected)}"
             )
         values[name] = expected[name]._read(value)
     return values

@@ -11,7 +11,8 @@ from typing import Any
 
 from design.sampling.samplers import SAMPLERS, LinearThompsonSampler, make_sampler
 from design.trial.protocol import Covariate, Outcome, Protocol
-from hal._checks import check_choice, suggest
+from hal.common.checks import check_choice, suggest
+from hal.common.errors import InputError
 from tmle import Context
 
 _CONTEXT_KEYS = ("lags", "current", "running", "rolling", "ewma")
@@ -21,14 +22,14 @@ _LARGEST_FILE = 1_000_000
 def read_protocol(path: str | PathLike[str]) -> Protocol:
     """Read a protocol from a TOML file. A mistake or an unknown key is reported by name."""
     if Path(path).stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is over 1 MB, which is too large for a protocol.")
+        raise InputError(f"{path} is over 1 MB, which is too large for a protocol.")
     content = Path(path).read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path} is not UTF-8 at line {line}. Save it again as UTF-8.") from None
+        raise InputError(f"{path} is not UTF-8 at line {line}. Save it again as UTF-8.") from None
     with _within(str(path)):
         return from_tables(tomllib.loads(text))
 
@@ -38,22 +39,22 @@ def _within(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{place}: {error}") from None
+        raise InputError(f"{place}: {error}") from None
 
 
 def _table(content: Any, known: Iterable[str] | None) -> dict[str, Any]:
     if not isinstance(content, dict):
-        raise ValueError(f"this must be a table of keys and values; got {content!r}.")
+        raise InputError(f"this must be a table of keys and values; got {content!r}.")
     for key in content:
         if known is not None and key not in known:
-            raise ValueError(f"unknown key {key!r}. {suggest(key, known)}")
+            raise InputError(f"unknown key {key!r}. {suggest(key, known)}")
     return dict(content)
 
 
 def from_tables(content: dict[str, Any]) -> Protocol:
     options = _table(content, [own.name for own in dataclasses.fields(Protocol)])
     if "outcome" not in options:
-        raise ValueError(
+        raise InputError(
             'the [outcome] table is missing. Add it, with type = "binary" or with bounds.'
         )
     with _within("[outcome]"):
@@ -61,9 +62,9 @@ def from_tables(content: dict[str, Any]) -> Protocol:
         kind = outcome.pop("type", "continuous" if "bounds" in outcome else None)
         check_choice("type", kind, ("binary", "continuous"))
         if kind == "continuous" and "bounds" not in outcome:
-            raise ValueError("a continuous outcome needs bounds = [lowest, highest].")
+            raise InputError("a continuous outcome needs bounds = [lowest, highest].")
         if kind == "binary" and outcome.pop("bounds", [0, 1]) != [0, 1]:
-            raise ValueError("a binary outcome has bounds [0, 1]. Remove bounds, or change type.")
+            raise InputError("a binary outcome has bounds [0, 1]. Remove bounds, or change type.")
         options["outcome"] = Outcome(**outcome)
     with _within("[covariates]"):
         listed = _table(options.get("covariates", {}), None)
@@ -71,7 +72,7 @@ def from_tables(content: dict[str, Any]) -> Protocol:
     for name, own in listed.items():
         with _within(f"[covariates.{name}]"):
             if "measured" not in _table(own, ("measured", "levels", "bounds")):
-                raise ValueError(
+                raise InputError(
                     'say when it is measured, with measured = "before" or "after" treatment.'
                 )
             options["covariates"].append(Covariate(name, **own))
@@ -100,7 +101,7 @@ def to_tables(protocol: Protocol) -> dict[str, Any]:
         or callable(getattr(sampler, "control", 0))
         or protocol.context.functions
     ):
-        raise ValueError(
+        raise InputError(
             "A stored trial holds no code, so it takes only the built-in samplers that learn with "
             "HAL, or the balanced one, and no functions."
         )

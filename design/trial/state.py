@@ -10,9 +10,10 @@ from design.sampling.base import Choice, Evidence, Step
 from design.sampling.samplers import BalancedSampler
 from design.trial.events import ASSIGN, FAILED_REFIT, REFIT, Event
 from design.trial.protocol import FEWEST_STEPS, LEADING, TRAILING, Protocol, Value
-from hal._learner import Learner
-from hal._types import Floats, Integers
-from tmle._history import History
+from hal.blip.learner import Learner
+from hal.common.arrays import Floats, Integers
+from hal.common.errors import InputError
+from tmle.history import History
 
 
 def uniform_draw(seed: int, step: int) -> float:
@@ -119,7 +120,7 @@ class State:
             encoded = np.array([self._history.next_context(values) or [0.0]])
             choice = self._choose(self._refit.model, self._kept, step, encoded)
         if not 0 < choice.probability < 1:
-            raise ValueError(
+            raise InputError(
                 f"The sampler gave probability {choice.probability!r} at step {step}; it must be "
                 "strictly between 0 and 1."
             )

@@ -14,6 +14,7 @@ from typing import Any
 
 from design.sampling.models import read_model, write_model
 from design.trial.events import ASSIGN, CORRECT, FAILED_REFIT, RECORD, REFIT, Event
+from hal.common.errors import InputError
 
 APPLICATION_ID = int.from_bytes(b"HALt")
 VERSION = 1
@@ -121,7 +122,7 @@ class Store:
             if run("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise self._not_a_trial()
             if (version := run("PRAGMA user_version").fetchone()[0]) != VERSION:
-                raise ValueError(
+                raise InputError(
                     f"{self.path} has format version {version}, and this release reads version "
                     f"{VERSION}. Upgrade haltrial."
                 )
@@ -138,10 +139,10 @@ class Store:
         self._connection.close()
 
     def _not_a_trial(self) -> ValueError:
-        return ValueError(f"{self.path} is not a haltrial trial file. Check the path.")
+        return InputError(f"{self.path} is not a haltrial trial file. Check the path.")
 
     def _damaged(self, how: str) -> ValueError:
-        return ValueError(f"{self.path} is damaged: {how}. Restore it from a backup.")
+        return InputError(f"{self.path} is damaged: {how}. Restore it from a backup.")
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

@@ -1,1 +1,1 @@
-"""Internal: sections, knots, and products with the basis that never store it."""
+"""Sections, knots, and products with the basis that never store it."""

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import helper
-from hal._simd import (
+from hal.basis.layout import Basis
+from hal.common.arrays import Floats, Integers
+from hal.common.jit import helper
+from hal.common.simd import (
     LANES,
     add,
     aligned_zeros,
@@ -20,8 +22,6 @@ from hal._simd import (
     store,
     to_float,
 )
-from hal._types import Floats, Integers
-from hal.basis.layout import Basis
 
 _BLOCK = 256  # rows, or words of 64 rows
 _TILE = 4  # columns whose products are accumulated side by side

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hal._types import Floats
+from hal.common.arrays import Floats
 
 
 def quantile_knots(distinct: Floats, mass: Floats, n_knots: int | None) -> Floats:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._types import Floats, Integers
 from hal.basis.knots import given_knots, quantile_knots
 from hal.basis.plan import estimate_steps, lay_out
 from hal.basis.terms import Terms
+from hal.common.arrays import Floats, Integers
+from hal.common.errors import InputError
 
 MEMORY_LIMIT = 8e9
 MAX_SECTIONS = 100_000
@@ -237,7 +238,7 @@ def _check_size(n_rows: int, shapes: list[tuple[int, ...]]) -> None:
 
 def _check_monomials(count: int) -> None:
     if count > _MAX_MONOMIALS:
-        raise ValueError(
+        raise InputError(
             f"These splines expand into {count:,} monomials, and the limit is {_MAX_MONOMIALS:,}. "
             "Lower max_degree, or use smoothness=0."
         )
@@ -246,7 +247,7 @@ def _check_monomials(count: int) -> None:
 def too_large(n_sections: int, n_columns: float, n_bytes: float = 0) -> ValueError:
     """Word the refusal of a basis that cannot fit."""
     gigabytes = max(n_bytes, _BYTES_PER_COLUMN * n_columns) / 1e9
-    return ValueError(
+    return InputError(
         f"This basis has {n_sections:,} sections and up to {n_columns:.3g} columns, and would "
         f"need about {gigabytes:.3g} GB of memory; the limits are {MAX_SECTIONS:,} sections and "
         f"{MEMORY_LIMIT / 1e9:g} GB. Lower max_degree or n_knots, list the sections you need, or "

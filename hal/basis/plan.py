@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import allocating_kernel, helper, integer
-from hal._types import Integers
+from hal.common.arrays import Integers
+from hal.common.jit import allocating_kernel, helper, integer
 
 # Steps that only read, or only write, point their other half at a spare cell. Spares are used in
 # turn, so that consecutive steps do not wait for each other's stores.

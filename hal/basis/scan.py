@@ -10,10 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import helper, kernel
-from hal._simd import LANES, add, add_if, aligned_zeros, load, multiply, multiply_add, splat, store
-from hal._types import Booleans, Floats, Integers
 from hal.basis.layout import Basis
+from hal.common.arrays import Booleans, Floats, Integers
+from hal.common.jit import helper, kernel
+from hal.common.simd import (
+    LANES,
+    add,
+    add_if,
+    aligned_zeros,
+    load,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+)
 
 _BUNDLE_CELLS = 8192
 _BLOCK = 256

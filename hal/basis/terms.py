@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import helper, integer, kernel
-from hal._types import Booleans, Floats, Integers
+from hal.common.arrays import Booleans, Floats, Integers
+from hal.common.jit import helper, integer, kernel
 
 _BLOCK = 512
 

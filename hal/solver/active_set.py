@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._jit import helper
-from hal._simd import LANES, aligned_zeros
-from hal._types import Floats, Integers
+from hal.common.arrays import Floats, Integers
+from hal.common.jit import helper
+from hal.common.simd import LANES, aligned_zeros
 from hal.solver.cholesky import delete, pivot, project, row_start, solve_panels
 
 N_PANELS = 6

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal._jit import helper, integer, kernel
-from hal._simd import LANES
-from hal._types import Floats, Integers
+from hal.common.arrays import Floats, Integers
+from hal.common.jit import helper, integer, kernel
+from hal.common.simd import LANES
 from hal.solver.active_set import (
     HEADROOM,
     MAX_BATCH,

@@ -10,9 +10,9 @@ Each row has one spare place before its diagonal, which a deletion needs.
 
 import math
 
-from hal._jit import helper, kernel
-from hal._simd import LANES, load, multiply, multiply_add, splat, store, subtract
-from hal._types import Floats
+from hal.common.arrays import Floats
+from hal.common.jit import helper, kernel
+from hal.common.simd import LANES, load, multiply, multiply_add, splat, store, subtract
 
 _SMALLEST_PIVOT = 1e-12  # squared, relative to the column's own squared norm
 _DEPTH = 4

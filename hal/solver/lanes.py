@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal._types import Booleans, Floats, Integers
+from hal.common.arrays import Booleans, Floats, Integers
 from hal.solver.cholesky import factor_length, widen
 
 #: Solutions that a lane can hold before Python collects them.

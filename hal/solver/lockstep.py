@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal._simd import LANES, aligned_zeros
-from hal._types import Booleans, Floats, Integers
 from hal.basis.gram import make_blocks
 from hal.basis.layout import MEMORY_LIMIT, Basis, pack_rows
 from hal.basis.scan import make_scratch
+from hal.common.arrays import Booleans, Floats, Integers
+from hal.common.errors import InputError
+from hal.common.simd import LANES, aligned_zeros
 from hal.solver.active_set import HEADROOM, N_PANELS, make_batch
 from hal.solver.lanes import SLOTS, STATUS, Data, Fits, Problem, make_fits
 from hal.solver.losses import GAUSSIAN
@@ -95,7 +96,7 @@ class _Group:
             if outcome == FULL:
                 capacity = self.fits.coef.shape[1]
                 if capacity - HEADROOM > self.largest:
-                    raise ValueError(
+                    raise InputError(
                         f"The fit needs more than {self.largest:,} terms, which is past the limit "
                         f"of {MEMORY_LIMIT / 1e9:g} GB. Raise alpha, or lower n_knots, max_degree "
                         "or the number of folds."

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from hal._jit import helper
-from hal._types import Floats
+from hal.common.arrays import Floats
+from hal.common.jit import helper
 
 GAUSSIAN, BINOMIAL, POISSON = range(3)
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 from sklearn.exceptions import ConvergenceWarning
 
-from hal._types import Booleans, Floats
 from hal.basis.layout import Layout
+from hal.common.arrays import Booleans, Floats
 from hal.solver.lockstep import MAX_STRIDE, Lockstep, Solution
 from hal.solver.stopping import LAST_END, USUAL_END, StoppingRule, clear_rise, falling_alphas
 from hal.solver.task import Task

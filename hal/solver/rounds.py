@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal._jit import helper, integer, kernel
-from hal._simd import LANES, load, multiply, splat, store, subtract
-from hal._types import Floats
 from hal.basis.gram import Blocks, counted_products, weighted_products
 from hal.basis.layout import Basis
 from hal.basis.scan import Scratch, accumulate, correlate
+from hal.common.arrays import Floats
+from hal.common.jit import helper, integer, kernel
+from hal.common.simd import LANES, load, multiply, splat, store, subtract
 from hal.solver.active_set import HEADROOM, MAX_BATCH, ActiveSet, Batch, admit, descend
 from hal.solver.lanes import SLOTS, Data, Fits, Problem
 from hal.solver.losses import GAUSSIAN, pointwise

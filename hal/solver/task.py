@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hal._types import Booleans, Floats, Integers
 from hal.basis.layout import Layout, Rows
 from hal.basis.scan import count_support
+from hal.common.arrays import Booleans, Floats, Integers
 from hal.solver.lanes import Problem
 from hal.solver.lockstep import Lane
 from hal.solver.losses import BINOMIAL, GAUSSIAN, Loss

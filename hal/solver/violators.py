@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hal._jit import helper
-from hal._simd import LANES, load, maximum, multiply, splat, store
-from hal._types import Integers
 from hal.basis.layout import Basis
+from hal.common.arrays import Integers
+from hal.common.jit import helper
+from hal.common.simd import LANES, load, maximum, multiply, splat, store
 from hal.solver.active_set import TIE, Batch
 from hal.solver.lanes import Data, Problem
 

@@ -6,8 +6,8 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 
 from hal import HALBlip, HALRegressor
-from hal._learner import Learner
-from hal._nuisance import Observations, crossed_arms, forward_arms, pseudo_outcome
+from hal.blip.learner import Learner
+from hal.blip.nuisance import Observations, crossed_arms, forward_arms, pseudo_outcome
 from hal.solver.bootstrap import bootstrap_coefficients
 
 

@@ -1,1 +1,0 @@
-"""Internal: the command line. It reads files and prints; the statistics live elsewhere."""

@@ -1,1 +1,0 @@
-"""Internal: the one reader of users' tables."""

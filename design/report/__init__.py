@@ -1,1 +1,0 @@
-"""Internal: plots, findings in words, and the HTML page."""

@@ -1,0 +1,1 @@
+"""Outcome and propensity fits, the blip, and its intervals."""

@@ -1,0 +1,172 @@
+"""Fit any learner, or the default HAL, as a function from features to the mean outcome."""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+
+from hal.common.arrays import Floats, Integers
+from hal.common.errors import InputError
+from hal.models.estimators import HALClassifier, HALRegressor
+
+N_FOLDS = 5
+MOST_PAIRED, _MOST_TRIPLED = 16, 5
+_ARM_PENALTY = 0.6
+
+
+def quick_settings(n_rows: int) -> dict[str, Any]:
+    """Return HAL arguments for a model that is refitted many times on noisy outcomes."""
+    n_knots = [
+        min(math.ceil(factor * n_rows ** (1 / 3)), most)
+        for factor, most in ((3, 64), (1.2, 32), (0.6, 12))
+    ]
+    return {
+        "smoothness": 0,
+        "n_knots": [max(2, k) for k in n_knots],
+        "cv": N_FOLDS,
+        "alpha_step": 0.8,
+        "n_jobs": 1,
+        "verbose": False,
+    }
+
+
+def _default_outcome_model(n_rows: int, n_covariates: int, both_arms: bool) -> HALRegressor:
+    """Model the covariates, which are followed by an indicator of each arm if both occur.
+
+    Each arm has a free intercept and terms of its own, so the fit does not depend on which arm is
+    called 1, and a small average effect is not shrunk into a tie. An arm's own terms cover half the
+    rows, so they are penalised less. Pairs of covariates are used while there are few.
+    """
+    singles: list[tuple[int, ...]] = [(column,) for column in range(n_covariates)]
+    pairs = (
+        list(itertools.combinations(range(n_covariates), 2)) if n_covariates <= MOST_PAIRED else []
+    )
+    weights: dict[tuple[int, ...], float] = {}
+    if both_arms:
+        modifiers = singles + pairs * (n_covariates <= _MOST_TRIPLED)
+        weights = {(*own, n_covariates + arm): _ARM_PENALTY for own in modifiers for arm in (0, 1)}
+        weights[n_covariates,] = 0.0
+    return HALRegressor(
+        sections=[*singles, *pairs, *weights], penalty_weights=weights, **quick_settings(n_rows)
+    )
+
+
+def _with_other_arm(X: Floats) -> Floats:
+    return np.concatenate([X, 1 - X[:, -1:]], axis=1)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fitted learner, seen as a function from features to the mean outcome."""
+
+    model: Any  # a number if the outcome was constant
+    names: Sequence[str] | None = None  # a user's learner gets a DataFrame with these columns
+    kept: Integers | None = None  # our own gets these columns of `_with_other_arm`
+
+    def __call__(self, X: Floats) -> Floats:
+        if isinstance(self.model, float):
+            return np.full(len(X), self.model)
+        if self.names is None:
+            linear = self.model._terms.combine(_with_other_arm(X)[:, self.kept], self.model.coef_)
+            return np.asarray(self.model._mean(self.model.intercept_ + linear))
+        return predict_mean(self.model, pd.DataFrame(X, columns=self.names, copy=False))
+
+    def arms(self, X: Floats) -> Floats:
+        """Predict with the last feature, the treatment, set to 0 and to 1: shape (2, n_rows)."""
+        both = np.zeros((2, len(X), X.shape[1] + 1))
+        both[:, :, :-1], both[1, :, -1] = X, 1.0
+        return self(both.reshape(2 * len(X), -1)).reshape(2, -1)
+
+
+def predict_mean(model: Any, X: Any) -> Floats:
+    if is_classifier(model):
+        mean = np.einsum("ij,j->i", model.predict_proba(X), np.asarray(model.classes_, float))
+    else:
+        mean = np.asarray(model.predict(X), float).reshape(len(X))
+    if not np.isfinite(mean).all():
+        raise InputError(f"The learner {model!r} predicted NaN or infinity. Use another learner.")
+    return np.asarray(mean)
+
+
+def seeded_copy(learner: Any, seed: int) -> Any:
+    """Clone a learner, seeding each part of it that has no seed."""
+    if not (hasattr(learner, "fit") and hasattr(learner, "get_params")) or isinstance(
+        learner, type
+    ):
+        raise InputError(
+            f"A learner must be an instance of a scikit-learn estimator; got {learner!r}."
+        )
+    model = clone(learner)
+    if is_classifier(model) and not hasattr(model, "predict_proba"):
+        raise InputError(
+            f"The learner {learner!r} gives no probabilities. Use one with predict_proba."
+        )
+    unseeded = [
+        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+    ]
+    return model.set_params(**dict.fromkeys(unseeded, seed))
+
+
+class Learner:
+    """Fits one kind of model, and remembers its fits by the content of their training rows.
+
+    A trial and its analysis ask for the same early blocks again and again. ``learner=None`` is HAL,
+    under the log loss if ``probability`` and otherwise under squared error, with the treatment
+    last.
+    """
+
+    _MEMORY = 64
+
+    def __init__(
+        self, learner: Any, seed: int, probability: bool = False, splines: bool = False
+    ) -> None:
+        self._learner = None if learner is None else seeded_copy(learner, seed)
+        self._seed, self._probability, self._splines = seed, probability, splines
+        self._fits: dict[bytes, Any] = {}
+
+    def fit(self, X: Floats, y: Floats, names: Sequence[str]) -> Regression:
+        if np.ptp(y) == 0:
+            return Regression(float(y[0]))
+        kept = np.flatnonzero(np.ptp(X, axis=0) > 0)
+        if not len(kept):
+            return Regression(float(y.mean()))
+        own = self._learner is None
+        both_arms = not self._probability and int(kept[-1]) == X.shape[1] - 1
+        kept = np.append(kept, X.shape[1]) if both_arms else kept
+        used = _with_other_arm(X)[:, kept] if own else X
+        key = hashlib.sha1(used.tobytes() + y.tobytes(), usedforsecurity=False).digest()
+        model = self._fits.pop(key, None)
+        if model is None:
+            model = self._fit_hal(used, y, both_arms) if own else self._fit_given(used, y, names)
+        self._fits[key] = model
+        if len(self._fits) > self._MEMORY:
+            del self._fits[next(iter(self._fits))]
+        return Regression(model, kept=kept) if own else Regression(model, names=pd.Index(names))
+
+    def _fit_hal(self, X: Floats, y: Floats, both_arms: bool) -> Any:
+        model: Any = HALClassifier(**quick_settings(len(y)))
+        if not self._probability:
+            model = _default_outcome_model(len(y), X.shape[1] - 2 * both_arms, both_arms)
+        if self._splines:
+            n_knots = math.ceil(len(y) ** 0.25) + 1
+            model.set_params(smoothness=1, n_knots=[n_knots, max(3, n_knots // 2)])
+        return model.set_params(random_state=self._seed).fit(X, y)
+
+    def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> Any:
+        if is_classifier(self._learner) and not np.array_equal(y, np.round(y)):
+            raise InputError(
+                f"The learner {self._learner!r} is a classifier, but the outcome is continuous. "
+                "Use a regressor."
+            )
+        try:
+            return clone(self._learner).fit(pd.DataFrame(X, columns=names), y)
+        except ValueError as error:
+            raise InputError(
+                f"The learner {self._learner!r} failed on {len(y)} rows: {error}"
+            ) from error

@@ -1,0 +1,113 @@
+"""Outcome and probability models whose prediction for a row never saw that row's outcome."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hal.blip.learner import N_FOLDS, Learner, Regression
+from hal.common.arrays import Floats, Integers
+from hal.common.checks import make_generator
+from hal.models.folds import deal
+
+#: Rows of a series before its first fit. Each later block is this much longer than all before it.
+WARM_UP, _GROWTH = 20, 0.4
+#: Estimated probabilities that are divided by stay this far from zero.
+SMALLEST_PROBABILITY = 0.025
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Randomised rows. A missing outcome is NaN."""
+
+    X: Floats
+    treatment: Floats
+    y: Floats
+    names: Sequence[str]  # of X's columns, and then of the treatment
+
+    def fit(self, learner: Learner, rows: Any = slice(None)) -> Regression:
+        """Regress the observed outcomes among ``rows`` on the features and the treatment."""
+        X, y = np.column_stack([self.X[rows], self.treatment[rows]]), self.y[rows]
+        seen = ~np.isnan(y)
+        return learner.fit(X[seen], y[seen], self.names) if seen.any() else Regression(math.nan)
+
+
+def block_starts(n_rows: int, warm_up: int = WARM_UP) -> list[int]:
+    """Return the rows at which a series is refitted. More rows never move the earlier ones."""
+    starts, start = [], warm_up
+    while start < n_rows:
+        starts.append(start)
+        start += math.ceil(_GROWTH * start)
+    return starts
+
+
+def forward_arms(data: Observations, learner: Learner, warm_up: int = WARM_UP) -> Floats:
+    """Predict both arms in each row from earlier rows alone, with shape (2, n_rows).
+
+    In the warm-up that is the mean outcome so far, and NaN until there is one.
+    """
+    n_rows, early = len(data.y), data.y[: min(warm_up, len(data.y)) - 1]
+    arms = np.full((2, n_rows), np.nan)
+    with np.errstate(invalid="ignore"):
+        arms[:, 1 : len(early) + 1] = np.nancumsum(early) / np.cumsum(~np.isnan(early))
+    for start, stop in itertools.pairwise([*block_starts(n_rows, warm_up), n_rows]):
+        arms[:, start:stop] = data.fit(learner, slice(start)).arms(data.X[start:stop])
+    return arms
+
+
+def crossed_arms(
+    data: Observations,
+    learner: Learner,
+    groups: Integers | None,
+    seed: int,
+    strata: Floats | None = None,
+) -> Floats:
+    """Predict both arms in each row from the other folds, with shape (2, n_rows)."""
+    arms = np.empty((2, len(data.y)))
+    for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups, strata):
+        arms[:, test] = data.fit(learner, train).arms(data.X[test])
+    return arms
+
+
+def crossed_propensity(
+    data: Observations, learner: Any, groups: Integers | None, seed: int
+) -> Floats:
+    """Estimate each row's probability of treatment from the other folds."""
+    model, propensity = Learner(learner, seed, probability=True), np.empty(len(data.y))
+    for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups, data.treatment):
+        propensity[test] = model.fit(data.X[train], data.treatment[train], data.names[:-1])(
+            data.X[test]
+        )
+    return bound_probability("probability of treatment", propensity, 1 - SMALLEST_PROBABILITY)
+
+
+def bound_probability(what: str, probability: Floats, highest: float) -> Floats:
+    extreme = np.atleast_2d((probability < SMALLEST_PROBABILITY) | (probability > highest)).any(
+        axis=0
+    )
+    if extreme.any():
+        warnings.warn(
+            f"The estimated {what} is extreme in {extreme.sum()} rows, and was limited to "
+            f"[{SMALLEST_PROBABILITY}, {highest}]. The data say little about such rows, so the "
+            "estimate may be biased.",
+            stacklevel=4,
+        )
+    return np.clip(probability, SMALLEST_PROBABILITY, highest)
+
+
+def pseudo_outcome(
+    y: Floats, treatment: Floats, propensity: Floats, arms: Floats, seen: Floats | float = 1.0
+) -> Floats:
+    """Return the doubly robust pseudo-outcome D, whose conditional mean is the blip.
+
+    ``arms`` (2, n_rows) is Q(C, 0) and Q(C, 1), and ``seen`` the probability that the outcome is
+    observed. Where it is missing, D is the outcome model's own blip.
+    """
+    treated = treatment == 1
+    weight = np.where(treated, 1 / propensity, -1 / (1 - propensity)) / seen
+    residual = np.where(np.isnan(y), 0.0, y - np.where(treated, arms[1], arms[0]))
+    return np.asarray(weight * residual + arms[1] - arms[0])

@@ -1,0 +1,1 @@
+"""Checks, errors, array types, threads, progress and the way kernels are compiled."""

@@ -1,0 +1,17 @@
+"""The kinds of failure that a caller may want to tell apart."""
+
+
+class InputError(ValueError):
+    """An argument, a column or a row is wrong. The message names it, and nothing was changed."""
+
+
+class ConflictError(ValueError):
+    """The request is in order, but contradicts what a trial already holds."""
+
+
+class DamagedFileError(ValueError):
+    """A trial file or a saved model is no longer as it was written."""
+
+
+class TooFewRows(InputError):
+    """The data are in order, but there are not yet enough of them."""

@@ -1,0 +1,1 @@
+"""The estimators: encoding, the "auto" search, the fitted function and saving."""

@@ -1,0 +1,115 @@
+"""Plots of a fit. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+from hal.models.encoding import Encoder
+from hal.models.path import HALPath
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, ACCENT = "#1f5f8b", "#c2410c"
+_MOST_ROWS, _MOST_POINTS = 2000, 200
+
+
+def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    """Return labelled axes, new ones if none are given. Labels are never read as mathematics."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plot_cv(path: HALPath, alpha: float, ax: "Axes | None") -> "Axes":
+    if path.cv_risk is None or path.cv_std_error is None:
+        raise InputError("This fit was not cross-validated. Fit with alpha=None and a cv.")
+    ax = axes(ax, "alpha", "Cross-validated risk")
+    band = path.cv_risk - path.cv_std_error, path.cv_risk + path.cv_std_error
+    ax.fill_between(
+        path.alphas, *band, color=INK, alpha=0.2, linewidth=0, label="± 1 standard error"
+    )
+    ax.plot(path.alphas, path.cv_risk, ".-", color=INK)
+    ax.axvline(alpha, color=ACCENT, linestyle="--", label=f"chosen, {alpha:.3g}")
+    ax.set_xscale("log")
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def column_grid(
+    encoder: Encoder, table: pd.DataFrame, column: str | int
+) -> tuple[str, list[Any], bool]:
+    """Return a column's name, the values to draw it at, and whether they are categories."""
+    own = encoder.columns[encoder.locate("column", column)]
+    if own.levels is not None:
+        return own.name, list(own.levels), True
+    shares = np.linspace(0, 1, _MOST_POINTS)
+    values = np.unique(np.quantile(table[own.name].to_numpy(float), shares, method="inverted_cdf"))
+    return own.name, list(values), len(values) <= 2
+
+
+def label_categories(ax: "Axes", values: list[Any]) -> None:
+    names = [value if isinstance(value, str) else f"{value:g}" for value in values]
+    ax.set_xticks(range(len(names)), names, parse_math=False, rotation=45 if len(names) > 6 else 0)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+
+
+def plot_partial(
+    predict: Callable[[Any], Floats], encoder: Encoder, X: Any, column: str | int, ax: "Axes | None"
+) -> "Axes":
+    table = encoder.table(X)
+    name, values, categorical = column_grid(encoder, table, column)
+    rows = table.iloc[:: len(table) // _MOST_ROWS + 1].copy()
+    means = []
+    for value in values:
+        rows[name] = value
+        means.append(predict(rows).mean())
+    ax = axes(ax, name, "Mean prediction")
+    if categorical:
+        ax.plot(means, "o", color=INK)
+        label_categories(ax, values)
+    else:
+        ax.plot(values, means, color=INK)
+    return ax
+
+
+def plot_blip(
+    predict: Callable[[Any], tuple[Floats, Floats, Floats]],
+    encoder: Encoder,
+    X: Any,
+    column: str | int,
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
+    table = encoder.table(X)
+    name, values, categorical = column_grid(encoder, table, column)
+    typical = {
+        own.name: table[own.name].mode().iloc[0]
+        if own.levels
+        else table[own.name].astype(float).quantile(0.5, "lower")
+        for own in encoder.columns
+    }
+    blip, lower, upper = predict(pd.DataFrame(typical | {name: values}))
+    ax = axes(ax, name, "Effect of treatment")
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    band = f"{100 * level:g}% band"
+    if categorical:
+        ax.vlines(range(len(values)), lower, upper, color=INK, alpha=0.3, linewidth=8, label=band)
+        ax.plot(blip, "o", color=INK, label="estimate")
+        label_categories(ax, values)
+    else:
+        ax.fill_between(
+            values, lower, upper, step="post", color=INK, alpha=0.2, linewidth=0, label=band
+        )
+        ax.step(values, blip, where="post", color=INK, label="estimate")
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax

@@ -1,0 +1,21 @@
+"""Learn when a treatment helps one person, while treating them, with valid inference.
+
+Every public name of `hal`, `tmle` and `design` is offered here too, and loads on first use.
+"""
+
+from typing import TYPE_CHECKING
+
+import design
+import hal
+import tmle
+from hal.common.lazy import offer
+
+if TYPE_CHECKING:
+    from design import *  # noqa: F403
+    from hal import *  # noqa: F403
+    from tmle import *  # noqa: F403
+
+_HOMES = {package.__name__: package.__all__ for package in (hal, tmle, design)}
+__getattr__, __dir__ = offer(__name__, _HOMES)
+if not TYPE_CHECKING:  # type checkers cannot follow a computed list, and take the imports above
+    __all__ = __dir__()

@@ -1,0 +1,1 @@
+"""The command line. It reads files and prints; the statistics live elsewhere."""

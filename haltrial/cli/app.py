@@ -1,0 +1,58 @@
+"""The ``haltrial`` command."""
+
+import io
+import logging
+import sys
+import warnings
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from haltrial.cli import output
+from haltrial.cli.commands import analyze, blip, demo, simulate, trial
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for command in (demo.demo, blip.blip, analyze.analyze, simulate.simulate, simulate.plan):
+    app.command()(command)
+app.add_typer(trial.app, name="trial")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"haltrial {metadata.version('haltrial')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Learn when a treatment helps one person, while treating them, with valid inference."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake exits 2, with a message and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    logging.getLogger("haltrial").addHandler(
+        logging.NullHandler()
+    )  # the commands say it themselves
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: output.say(f"Warning: {message}")
+            app(arguments, prog_name="haltrial")
+    except (ValueError, OSError) as error:
+        output.say(f"Error: {error}")
+        sys.exit(2)

@@ -1,0 +1,256 @@
+"""``haltrial trial``: a real trial, one command at a time."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from hal.common.errors import InputError
+from haltrial.cli import options, output
+
+if TYPE_CHECKING:
+    from design import Trial
+    from tmle import ValueEstimate
+
+app = typer.Typer(help="Run a real trial, kept in one file.", no_args_is_help=True)
+TrialFile = Annotated[Path, Argument(help="The trial's file.", show_default=False)]
+Values = Annotated[
+    list[str] | None,
+    options.text("A covariate's value, or NA. Repeat for each.", "NAME=VALUE", None, "--set"),
+]
+
+
+def _open(path: Path) -> "Trial":
+    from design import Trial
+
+    output.announce_compiling()
+    return Trial.open(path)
+
+
+@app.command()
+def new(
+    trial: TrialFile,
+    protocol: Annotated[Path, options.text("The protocol.", "FILE.toml")],
+    seed: Annotated[int | None, options.text("By default, drawn from the system.", "N")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Start a trial. An existing file is never overwritten."""
+    from design import Trial
+
+    Trial.create(trial, protocol, seed).close()
+    output.show(
+        as_json,
+        {"trial": str(trial)},
+        [f"Created {trial}. It holds the seed, so keep it from anyone who should be blind."],
+    )
+
+
+@app.command()
+def assign(
+    trial: TrialFile,
+    step: Annotated[
+        int | None, options.text("The step meant, from 1. Giving it makes a retry safe.", "N")
+    ] = None,
+    values: Values = None,
+    unavailable: Annotated[
+        bool, Option("--unavailable", help="The person cannot be treated now.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Randomise a step. Asked again for a step, it gives the same answer."""
+    from haltrial.cli import parsing
+
+    with _open(trial) as opened:
+        answer = opened.assign(
+            parsing.settings("--set", values), step=step, available=not unavailable
+        )
+    line = f"Step {answer.step}: unavailable, so not randomised and not treated."
+    if answer.available:
+        action = "treat" if answer.treatment else "do not treat"
+        line = f"Step {answer.step}: treatment {answer.treatment} ({action})."
+        line += f" The probability of treating was {answer.propensity:.3f}."
+    if answer.blip is not None:
+        line += f" Estimated effect: {answer.blip:+.3g}."
+    level = None
+    if answer.lower is not None:
+        level = getattr(opened.protocol.sampler, "level", 0.95)
+        line += f" The sampler's {100 * level:g}% interval, which is not for reporting, is"
+        line += f" {answer.lower:+.3g} to {answer.upper:+.3g}."
+    output.show(as_json, asdict(answer) | {"level": level}, [line])
+    if answer.notice:
+        output.say(f"Note: {answer.notice}")
+
+
+@app.command()
+def record(
+    trial: TrialFile,
+    outcome: Annotated[str, options.text("The outcome, or NA if it is missing.", "Y")],
+    step: Annotated[
+        int | None, options.text("By default the latest, if no other outcome is awaited.", "N")
+    ] = None,
+    values: Values = None,
+    correct: Annotated[
+        str | None, options.text("Replace what was recorded, keeping the old value.", "REASON")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Record a step's outcome, and the covariates measured after treatment."""
+    from haltrial.cli import parsing
+
+    if not outcome.strip():
+        raise InputError("--outcome is empty. Give the value, or NA if it is missing.")
+    with _open(trial) as opened:
+        step = opened.record(
+            outcome, parsing.settings("--set", values), step=step, correction=correct
+        )
+        stored = (
+            dict.fromkeys([opened.protocol.outcome.name, *opened._after])
+            | opened._state.records[step]
+        )
+    listed = ", ".join(
+        f"{name} = {'missing' if value is None else value}" for name, value in stored.items()
+    )
+    output.show(as_json, {"step": step, "values": stored}, [f"Step {step} is recorded: {listed}."])
+
+
+def _progress(
+    opened: "Trial", rule: str, baseline: str | None
+) -> tuple[dict[str, Any], list[str], "ValueEstimate | None", list[str]]:
+    """Return the trial's counts as fields and as sentences, its estimate if any, and cautions."""
+    from hal.common.errors import TooFewRows
+    from haltrial.cli import parsing
+
+    rules, result = parsing.rules(rule, baseline), None
+    log, pending, failure = opened.to_frame(), opened.pending, opened._state.failure
+    fields = {
+        "steps": len(log),
+        "randomised": int(log["available"].sum()),
+        "pending": pending,
+        "failed_refit": failure,
+    }
+    lines = [f"{len(log):,} steps so far, {fields['randomised']:,} of them randomised."]
+    if pending:
+        lines.append(
+            f"Outcomes are awaited for {len(pending)} of them, the latest being: "
+            f"{', '.join(map(str, pending[-10:]))}."
+        )
+    with output.collecting_warnings() as cautions:
+        try:
+            result = opened.estimate(**rules)
+        except TooFewRows:
+            lines.append("There are too few steps with outcomes for an estimate yet.")
+    if failure:
+        cautions.append(
+            f"The last refit failed ({failure}), so the trial is using the model before it."
+        )
+    return fields, lines, result, [*cautions, *(result.diagnostics.warnings if result else ())]
+
+
+@app.command()
+def status(
+    trial: TrialFile,
+    rule: options.Rule = "sequential",
+    baseline: options.Baseline = None,
+    level: options.Level = 0.95,
+    as_json: options.Json = False,
+) -> None:
+    """Show the current estimate, with the confidence sequence."""
+    from haltrial.cli.value import describe_value
+
+    with _open(trial) as opened:
+        fields, lines, result, cautions = _progress(opened, rule, baseline)
+    more: dict[str, Any] = dict.fromkeys(
+        ["estimate", "std_error", "lower", "upper", "confidence_sequence"]
+    ) | {"n": 0, "warnings": cautions}
+    text = [f"Warning: {own}" for own in cautions]
+    if result is not None:
+        more, text = describe_value(result, opened.protocol.outcome.name, level, (), cautions)
+    output.show(as_json, fields | more, lines + text)
+
+
+@app.command()
+def report(
+    trial: TrialFile,
+    path: Annotated[
+        Path | None,
+        options.text(
+            "By default, beside the trial's file.", "OUT.html", None, "--output", "--report", "-o"
+        ),
+    ] = None,
+    rule: options.Rule = "sequential",
+    baseline: options.Baseline = None,
+    level: options.Level = 0.95,
+) -> None:
+    """Write one HTML page on the trial so far."""
+    from haltrial.report.page import Page, protocol_settings, value_page
+
+    path = path or trial.with_suffix(".html")
+    output.check_output("--output", path, trial)
+    with _open(trial) as opened:
+        _, lines, result, cautions = _progress(opened, rule, baseline)
+    protocol = opened.protocol
+    page = Page(protocol.title, lines[-1], " ".join(lines[:-1]), protocol_settings(protocol))
+    if result is not None:
+        page = value_page(
+            result, protocol.title, protocol.outcome.name, page.settings, level, lines
+        )
+    page.warnings = cautions
+    output.save_page(page, path)
+
+
+@app.command()
+def export(
+    trial: TrialFile,
+    path: Annotated[
+        Path | None, options.text("By default, standard output.", "FILE", None, "--output", "-o")
+    ] = None,
+    history: Annotated[
+        bool, Option("--history", help="As JSON, every event with its time, corrections included.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Write the log as CSV, which analyze reads to the same estimate."""
+    import json
+
+    from haltrial.cli.export import analyze_flags, as_csv, as_records
+
+    output.check_output("--output", path, trial)
+    with _open(trial) as opened:
+        if history or as_json:
+            text = json.dumps(opened.history() if history else as_records(opened), indent=2) + "\n"
+        else:
+            text = as_csv(opened)
+            output.say(
+                f"To analyse it: haltrial analyze {path or 'FILE'} {analyze_flags(opened.protocol)}"
+            )
+    if path is None:
+        sys.stdout.buffer.write(text.encode())
+    else:
+        path.write_bytes(text.encode())
+
+
+@app.command()
+def verify(
+    trial: TrialFile,
+    stored_models: Annotated[
+        bool, Option("--stored-models", help="Use the file's models rather than fit them again.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Replay every probability and draw, and name the first mismatch. Exits 1 if there is one."""
+    with _open(trial) as opened:
+        found = opened.verify(stored_models)
+    lines = [
+        f"Mismatch. {found.mismatch}"
+        if found.mismatch
+        else f"All {found.n_steps:,} steps match the replay."
+    ]
+    if found.n_failed_refits:
+        lines.append(
+            f"The log has {found.n_failed_refits} failed refits, which the replay takes on trust."
+        )
+    output.show(as_json, {"ok": found.ok} | asdict(found), lines)
+    raise typer.Exit(0 if found.ok else 1)

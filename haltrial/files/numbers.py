@@ -1,0 +1,50 @@
+"""Read numbers written with either decimal mark, and with thousands separators."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+
+from design.spelling import NO, YES
+
+_WORDS = (
+    dict.fromkeys(YES, 1.0)
+    | dict.fromkeys(NO, 0.0)
+    | {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+)
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)"
+    return re.compile(
+        rf"([+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?)( ?%)?", re.ASCII
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("", "", ", '’"),
+    ",": str.maketrans(",", ".", ". '’"),
+}
+
+
+def _parse(text: str, decimal: str) -> float:
+    text = text.casefold().replace("−", "-")
+    found = _PATTERNS[decimal].fullmatch(text)
+    if found is None:
+        return _WORDS.get(text, math.nan)
+    return float(found[1].translate(_PLAIN[decimal])) / (100 if found[2] else 1)
+
+
+def parse(cells: pd.Series, decimal: str) -> pd.Series:
+    """Return each cell's number, with NaN for what is missing or is no number. Yes is 1, no 0."""
+    codes, distinct = pd.factorize(cells)
+    values = np.array([*(_parse(text, decimal) for text in distinct), math.nan])
+    return pd.Series(values[codes], cells.index, name=cells.name)
+
+
+def evident_mark(cells: pd.Series) -> str | None:
+    """Return the decimal mark under which more of the cells are numbers, if there is one."""
+    with_point, with_comma = (parse(cells, mark).count() for mark in ".,")
+    return None if with_point == with_comma else "." if with_point > with_comma else ","

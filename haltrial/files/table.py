@@ -1,0 +1,290 @@
+"""A user's table: its header is found, and each column is typed when a command asks for it."""
+
+import unicodedata
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from design.spelling import MISSING, unguard
+from hal.common.checks import check_choice, first_row, refuse_rows, suggest
+from hal.common.errors import InputError
+from hal.models.encoding import MAX_LEVELS, label
+from haltrial.files import numbers
+from haltrial.files.dates import looks_like_dates, read_dates
+from haltrial.files.grid import FileOptions, Grid, read_grid
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_TITLE_ROWS = 50
+_CONTROLS = frozenset(
+    {
+        "control",
+        "placebo",
+        "sham",
+        "none",
+        "untreated",
+        "usual care",
+        "off",
+        "f",
+        "failure",
+        "negative",
+        "absent",
+    }
+)
+
+
+def tidy(text: str) -> str:
+    """Remove what is mere typing: stray spaces, line breaks, invisible marks and width."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).translate(_FULL_WIDTH))
+    return unguard(" ".join(text.split()))
+
+
+def _key(name: str) -> str:
+    return tidy(name).casefold()
+
+
+def _find_header(grid: Grid, keys: set[str]) -> int:
+    """Take the first row with the most wanted names, or failing that the first of the fullest."""
+
+    def merit(position: int) -> tuple[int, int]:
+        cells = {_key(cell) for cell in grid.rows[position][1]} - {""}
+        return len(cells & keys), min(len(cells), 3)
+
+    return max(range(min(len(grid.rows), _TITLE_ROWS)), key=merit)
+
+
+class Table:
+    """Columns are indexed by the file's own row numbers, so that every error can name a row."""
+
+    def __init__(self, path: Path, options: FileOptions, wanted: Iterable[str]) -> None:
+        check_choice("--decimal", options.decimal, (None, ".", ","))
+        check_choice("--date-order", options.date_order, (None, "dmy", "mdy"))
+        keys = set(map(_key, wanted))
+        grid = read_grid(path, options, lambda cells: keys <= set(map(_key, cells)))
+        self._options, self._delimiter, self.notes = options, grid.delimiter, grid.notes
+        self._missing = MISSING | set(map(_key, options.missing or ()))
+        position = _find_header(grid, keys)
+        header_row, header = grid.rows[position]
+        self._header, self._rows = [tidy(cell) for cell in header], grid.rows[position + 1 :]
+        self.names = [name for name in self._header if name]
+        if len(self.names) < 2:
+            raise InputError(
+                f"Row {header_row} has one column only. If it should have more, pass --delimiter."
+            )
+        for name in wanted:
+            self.find(name)
+        if not self._rows:
+            raise InputError("The file has a header but no rows.")
+        if position:
+            self.notes.append(f"The header is in row {header_row}; the text above it was skipped.")
+        self._check_widths()
+        self._index = pd.Index([number for number, _ in self._rows])
+
+    def _check_widths(self) -> None:
+        width = max(j for j, name in enumerate(self._header) if name) + 1
+        for number, cells in self._rows:
+            if (self._delimiter and len(cells) < width) or "".join(
+                cells[max(width, len(self._header)) :]
+            ).strip():
+                raise InputError(
+                    f"Row {number} has {len(cells)} cells, but the header has {width}. Complete or "
+                    "remove that row, quote any cell that holds the delimiter, or pass --delimiter."
+                )
+
+    def has(self, name: str) -> bool:
+        return _key(name) in map(str.casefold, self.names)
+
+    def find(self, name: str) -> str:
+        """Return the header that a name means, ignoring letter case and spacing."""
+        found = [own for own in self.names if own == tidy(name)] or [
+            own for own in self.names if own.casefold() == _key(name)
+        ]
+        if not found:
+            raise InputError(
+                " ".join([f"There is no column {name!r}.", suggest(name, self.names), *self.notes])
+            )
+        if len(found) > 1:
+            raise InputError(
+                f"The file has {len(found)} columns named {name!r}. Rename all but one."
+            )
+        return found[0]
+
+    def cells(self, name: str, limit: int | None = None) -> pd.Series:
+        """Return a column's tidied text, with None where it is missing."""
+        name = self.find(name)
+        return self._cells_at(self._header.index(name), limit)
+
+    def _cells_at(self, column: int, limit: int | None) -> pd.Series:
+        raw = [cells[column] if column < len(cells) else "" for _, cells in self._rows[:limit]]
+        cleaned = {text: None if _key(text) in self._missing else tidy(text) for text in set(raw)}
+        return pd.Series(
+            [cleaned[text] for text in raw], self._index[:limit], object, self._header[column]
+        )
+
+    def samples(self, limit: int) -> list[pd.Series]:
+        """Return the first rows of every named column."""
+        return [self._cells_at(column, limit) for column, name in enumerate(self._header) if name]
+
+    @cached_property
+    def _usual_mark(self) -> str | None:
+        marks = {numbers.evident_mark(cells) for cells in self.samples(500)} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def _parse(self, cells: pd.Series) -> pd.Series:
+        mark = (self._delimiter and self._options.decimal) or numbers.evident_mark(cells)
+        values = numbers.parse(cells, mark or ".")
+        if mark is not None:
+            return values
+        differs = (values.notna() & (values != numbers.parse(cells, ","))).to_numpy()
+        if not differs.any():
+            return values
+        example = cells[differs].iloc[0]
+        mark = self._usual_mark
+        if "," not in example and mark is None and self._delimiter != ";":
+            mark = "."
+        elif mark == self._delimiter:  # decimal commas among commas may be lists, so ask
+            mark = None
+        mark = self._options.decimal or mark
+        if mark is None:
+            raise InputError(
+                f"Column {cells.name!r} has {example!r} in {first_row(cells, differs)}, "
+                "where the mark "
+                "could separate decimals or thousands. Pass --decimal . or --decimal ,"
+            )
+        return numbers.parse(cells, mark)
+
+    @staticmethod
+    def _refuse_words(cells: pd.Series, values: pd.Series, remedy: str = "") -> pd.Series:
+        where = f"Column {cells.name!r}"
+        demand = f"must hold numbers (correct the cell, or declare it with --missing{remedy})"
+        refuse_rows(where, cells, (cells.notna() & values.isna()).to_numpy(), demand)
+        return values
+
+    def numbers(self, name: str) -> pd.Series:
+        cells = self.cells(name)
+        return self._refuse_words(cells, self._parse(cells))
+
+    def categories(self, name: str) -> pd.Series:
+        """Return text, with spellings that differ only in letter case merged into the commonest."""
+        cells = self.cells(name)
+        spelling: dict[str, str] = {}
+        for text in (
+            cells.value_counts().sort_index().sort_values(ascending=False, kind="stable").index
+        ):
+            spelling.setdefault(text.casefold(), text)
+        if len(spelling) < cells.nunique():
+            self.notes.append(
+                f"In column {cells.name!r}, labels that differ only in letter case were merged."
+            )
+        bare: dict[str, str] = {}
+        for text in spelling.values():
+            other = bare.setdefault(text.casefold().strip(" .,;:!*_\"'"), text)
+            if other != text:
+                self.notes.append(
+                    f"Column {cells.name!r} has both {other!r} and {text!r}, which were kept apart."
+                )
+        return cells.map(lambda text: spelling[text.casefold()], na_action="ignore").astype(object)
+
+    def is_identifier(self, name: str) -> bool:
+        """Say whether a column is dates, or text with too many labels to be a covariate."""
+        cells = self.cells(name)
+        many = cells.nunique() > min(MAX_LEVELS, max(20, len(cells) / 2))
+        return looks_like_dates(cells) or (many and not self._parse(cells).count())
+
+    def covariate(self, name: str) -> pd.Series:
+        """Return numbers if the column is mostly numbers, and otherwise categories."""
+        cells = self.cells(name)
+        if self.is_identifier(name):
+            raise InputError(
+                f"Column {cells.name!r} holds dates or a great many labels, such as "
+                f"{cells.dropna().iloc[0]!r}. "
+                "Leave it out, turn it into plain numbers, or name it in --categorical."
+            )
+        values = self._parse(cells)
+        with_digits = values[
+            cells.map(lambda text: not text.isalpha(), na_action="ignore").eq(True)
+        ].dropna()
+        if (
+            values.count() == cells.count()
+            or 2 * len(with_digits) >= cells.count()
+            or with_digits.nunique() > 10
+        ):
+            return self._refuse_words(cells, values, "; for categories use --categorical")
+        return self.categories(name)
+
+    def binary(self, name: str, one: str | None, flag: str, or_numbers: bool = False) -> pd.Series:
+        """Code a two-valued column as 0 and 1, and note which is which unless it is written so."""
+        cells = self.cells(name)
+        values = self._parse(cells)
+        labelled = 2 * values.count() <= cells.count() and cells.count() > 0
+        if not labelled:
+            self._refuse_words(cells, values)
+            if one is None and (or_numbers or values.dropna().isin((0, 1)).all()):
+                if words := [text for text in cells[values == 1].unique() if text.isalpha()]:
+                    self.notes.append(
+                        f"In {cells.name!r}, {words[0]!r} counts as 1; {flag} changes that."
+                    )
+                return values
+        text = self.categories(name) if labelled else values.map(label, na_action="ignore")
+        counts = text.value_counts()
+        if len(counts) > 2:
+            wanted = "must hold numbers or two labels" if or_numbers else "must be binary"
+            stray = (text.notna() & ~text.isin(counts.index[:2])).to_numpy()
+            refuse_rows(
+                f"Column {cells.name!r}",
+                cells,
+                stray,
+                f"{wanted}, such as {counts.index[0]!r} and {counts.index[1]!r}",
+            )
+        if one is None:
+            if len(counts) < 2:
+                raise InputError(
+                    f"Column {cells.name!r} has one value only, {counts.index[0]!r}, so there is "
+                    "one arm or level only. Check the file."
+                )
+            chosen = max(
+                counts.index,
+                key=lambda own: (
+                    (own.casefold() not in _CONTROLS, own.casefold())
+                    if labelled
+                    else (True, float(own))
+                ),
+            )
+        else:
+            asked = _key(one) if labelled else label(numbers.parse(pd.Series([one]), ".").iloc[0])
+            chosen = next((own for own in counts.index if own.casefold() == asked), None)
+            if chosen is None:
+                raise InputError(
+                    f"{flag} {one!r} is not in column {cells.name!r}. {suggest(one, counts.index)}"
+                )
+        zero = "".join(f" and {own!r} as 0" for own in counts.index if own != chosen)
+        self.notes.append(f"In {cells.name!r}, {chosen!r} counts as 1{zero}; {flag} changes that.")
+        return pd.Series(
+            np.where(text.isna(), np.nan, text == chosen), cells.index, name=cells.name
+        )
+
+    def identifiers(self, name: str) -> pd.Series:
+        values = numbers.parse(self.cells(name), ".")
+        text = self.categories(name)
+        return (
+            values
+            if values.count() == text.count() and values.nunique() == text.nunique()
+            else text
+        )
+
+    def times(self, name: str) -> pd.Series:
+        cells = self.cells(name)
+        refuse_rows(
+            f"Time column {cells.name!r}",
+            cells,
+            cells.isna().to_numpy(),
+            "must have no missing values",
+        )
+        values = self._parse(cells)
+        if 2 * values.count() > len(cells):
+            return self._refuse_words(cells, values)
+        return read_dates(cells, self._options.date_order)

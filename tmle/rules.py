@@ -1,0 +1,71 @@
+"""Treatment rules, as a probability of treating in each step."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hal.common import checks
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+
+Rule = str | float | Callable[[pd.DataFrame], Any]
+LEARNT = ("sequential", "final")
+
+
+def check_rule(argument: str, rule: Any) -> None:
+    if (isinstance(rule, str) and rule in LEARNT) or callable(rule):
+        return
+    if not (isinstance(rule, numbers.Real) and 0 <= float(rule) <= 1):
+        raise InputError(
+            f"{argument} must be 'sequential', 'final', 0, 1, a probability of treating, or a "
+            f"function of the contexts; got {rule!r}."
+        )
+
+
+def describe_rule(rule: Rule) -> str:
+    if isinstance(rule, str):
+        return {
+            "sequential": "the rule learnt so far at each step",
+            "final": "the rule learnt from all steps",
+        }[rule]
+    if callable(rule):
+        return f"the rule {getattr(rule, '__name__', 'given').replace('<lambda>', 'given')}"
+    return {0.0: "never treating", 1.0: "always treating"}.get(
+        rule, f"treating with probability {rule:g}"
+    )
+
+
+def best_arm(arms: Floats, smaller_is_better: bool) -> Floats:
+    """Treat where the blip is in the good direction. A tie goes to no treatment."""
+    blip = arms[0] - arms[1] if smaller_is_better else arms[1] - arms[0]
+    return (blip > 0).astype(float)
+
+
+def apply_fixed(argument: str, rule: Any, contexts: pd.DataFrame) -> Floats:
+    try:
+        given = rule(contexts.copy()) if callable(rule) else rule
+    except KeyError as error:
+        hint = checks.suggest(error.args[0], contexts.columns)
+        raise InputError(
+            f"{argument} reads {error}, which is not in the context. {hint}"
+        ) from error
+    if np.ndim(given) == 0:
+        given = np.full(len(contexts), given)
+    elif (
+        isinstance(given, pd.Series)
+        and given.index.is_unique
+        and given.index.isin(contexts.index).all()
+    ):
+        given = given.reindex(contexts.index)
+    name = f"The result of {argument}"
+    treat = checks.as_floats(name, given, len(contexts))
+    checks.refuse_rows(
+        name,
+        pd.Series(treat, contexts.index),
+        ~((treat >= 0) & (treat <= 1)),
+        "must be between 0 and 1",
+    )
+    return treat

@@ -1,0 +1,208 @@
+"""Read a user's table into the randomised steps that an estimate is made from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hal.blip.nuisance import Observations
+from hal.common import checks
+from hal.common.arrays import Booleans, Floats, Integers
+from hal.common.errors import InputError, TooFewRows
+from tmle.context import Context
+from tmle.history import tabulate
+
+MAX_ROWS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Series:
+    """The available steps that have all their lags, in time order."""
+
+    data: Observations
+    contexts: pd.DataFrame  # as rules see them, indexed like the user's table
+    propensity: Floats | None
+    people: Integers
+    position: Integers  # of each step among all rows, in time order
+    n_rows: int
+    n_unavailable: int
+    bounds: tuple[float, float]
+    kept: Integers  # the encoded features that `data` holds
+    gaps: str | None
+
+
+def read_series(
+    frame: pd.DataFrame,
+    context: Context,
+    *,
+    treatment: str,
+    outcome: str,
+    propensity: Any,
+    id: str | None,
+    time: str | None,
+    available: str | None,
+    bounds: Any,
+) -> Series:
+    named = {
+        "treatment": treatment,
+        "outcome": outcome,
+        "id": id,
+        "time": time,
+        "available": available,
+    }
+    _check_table(frame, named | ({"propensity": propensity} if isinstance(propensity, str) else {}))
+    context._check(list(frame.columns), treatment, outcome)
+    if np.ndim(propensity):
+        propensity = checks.as_floats("propensity", propensity, len(frame))
+    people = (
+        np.zeros(len(frame), int)
+        if id is None
+        else checks.check_groups(f"id column {id!r}", frame[id], len(frame))
+    )
+    order: Integers = np.arange(len(frame))
+    gaps = None
+    if time is not None:
+        if id is not None:  # people who tie in time go by name, whatever the table's order
+            people = pd.factorize(frame[id], sort=True)[0]
+        order = time_order(frame[time], people)
+        gaps = _describe_gaps(frame[time].iloc[order], people[order])
+    frame, people = frame.iloc[order], people[order]
+
+    randomised = (
+        np.ones(len(frame), bool) if available is None else _read_available(frame[available])
+    )
+    if not randomised.all():
+        # Where the person was unavailable, a blank treatment means that none was given.
+        given = checks.as_floats(f"Treatment column {treatment!r}", frame[treatment], len(frame))
+        frame = frame.copy()
+        frame[treatment] = np.where(np.isnan(given) & ~randomised, 0.0, given)
+    y, bounds = _read_outcome(frame[outcome], bounds)
+    features, rows, values = tabulate(context, frame, people)
+    rows, values = rows[randomised[rows]], values[randomised[rows]]
+    if not len(rows):
+        raise TooFewRows(
+            "No step is both available and late enough to have all its lags. Use fewer lags, "
+            "or more rows."
+        )
+    if np.isnan(y[rows]).all():
+        raise TooFewRows(f"Outcome column {outcome!r} is missing at every randomised step.")
+
+    arms = checks.check_treatment(
+        f"Treatment column {treatment!r}", frame[treatment].iloc[rows], len(rows)
+    )
+    if isinstance(propensity, str):
+        propensity = checks.check_propensity(
+            f"Propensity column {propensity!r}, at steps not marked unavailable,",
+            frame[propensity].iloc[rows],
+            len(rows),
+        )
+    elif propensity is not None:
+        own = (
+            pd.Series(propensity[order], frame.index).iloc[rows]
+            if np.ndim(propensity)
+            else propensity
+        )
+        propensity = checks.check_propensity("propensity", own, len(rows))
+    kept = features.informative(values)
+    data = Observations(
+        values[:, kept], arms, y[rows], [*(features.names[j] for j in kept), treatment]
+    )
+    contexts = features.frame(values, frame.index[rows])
+    return Series(
+        data,
+        contexts,
+        propensity,
+        people[rows],
+        rows,
+        len(frame),
+        int((~randomised).sum()),
+        bounds,
+        kept,
+        gaps,
+    )
+
+
+def _check_table(frame: pd.DataFrame, named: dict[str, Any]) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
+    if not 0 < len(frame) <= MAX_ROWS:
+        raise InputError(f"frame must have between 1 and {MAX_ROWS:,} rows; it has {len(frame):,}.")
+    if frame.columns.has_duplicates:
+        raise InputError(
+            "frame has two columns named "
+            f"{frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
+        )
+    for argument, column in named.items():
+        if (column is not None or argument in ("treatment", "outcome")) and (
+            np.ndim(column) or column not in frame
+        ):
+            raise InputError(
+                f"{argument}={column!r} is not a column. {checks.suggest(column, frame.columns)}"
+            )
+    if named["treatment"] == named["outcome"]:
+        raise InputError(f"treatment and outcome are the same column, {named['outcome']!r}.")
+
+
+def time_order(times: pd.Series, people: Integers) -> Integers:
+    where = f"Time column {times.name!r}"
+    checks.refuse_rows(where, times, times.isna().to_numpy(), "must have no missing values")
+    is_text = times.map(lambda value: isinstance(value, str)).to_numpy(bool)
+    checks.refuse_rows(
+        where, times, is_text, "must hold numbers or dates (convert text with pandas.to_datetime)"
+    )
+    ranks = pd.factorize(times, sort=True)[0]
+    repeated = pd.DataFrame({"person": people, "time": ranks}).duplicated().to_numpy()
+    checks.refuse_rows(
+        where,
+        times,
+        repeated,
+        "must not have duplicate times for one person (name the id column if there are several)",
+    )
+    return np.lexsort([people, ranks])
+
+
+def _describe_gaps(times: pd.Series, people: Integers) -> str | None:
+    if times.dtype.kind not in "iufmM":
+        return None
+    waits = times.groupby(people).diff()
+    long = (waits > 1.5 * waits.median()).to_numpy() if waits.count() else np.zeros(1, bool)
+    if not long.any():
+        return None
+    return (
+        f"Time column {times.name!r} has a gap, longer than the usual {waits.median()}, before "
+        f"{checks.first_row(times, long)}. Lags count rows, so they reach across gaps."
+    )
+
+
+def _read_available(values: pd.Series) -> Booleans:
+    where = f"Availability column {values.name!r}"
+    numbers = checks.as_floats(where, values, len(values))
+    checks.refuse_rows(where, values, (numbers != 0) & (numbers != 1), "must be 0 or 1")
+    return np.asarray(numbers == 1)
+
+
+def _read_outcome(values: pd.Series, bounds: Any) -> tuple[Floats, tuple[float, float]]:
+    where = f"Outcome column {values.name!r}"
+    y = checks.as_floats(where, values, len(values))
+    checks.refuse_rows(where, values, np.isinf(y), "must not be infinite")
+    if np.isnan(y).all():
+        raise TooFewRows(f"{where} has no values.")
+    if bounds is None:
+        low, high = float(np.nanmin(y)), float(np.nanmax(y))
+        return y, (0.0, 1.0) if {low, high} <= {0, 1} else (
+            low,
+            high if high > low else low + max(1, abs(low)),
+        )
+    low, high = check_bounds(bounds)
+    checks.refuse_rows(
+        where, values, (y < low) | (y > high), f"must lie within its bounds, {low:g} to {high:g}"
+    )
+    return y, (low, high)
+
+
+def check_bounds(bounds: Any) -> tuple[float, float]:
+    if np.shape(bounds) != (2,):
+        raise InputError(f"bounds must be (lowest, highest); got {bounds!r}.")
+    low = checks.check_between("The lower of bounds", bounds[0], -np.inf)
+    return low, checks.check_between("The upper of bounds", bounds[1], low)

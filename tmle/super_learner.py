@@ -1,0 +1,138 @@
+"""The online Super Learner: combine learners by how well each predicted the future."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.utils.validation import check_is_fitted
+
+from hal import HALRegressor, RollingOrigin
+from hal.blip.learner import MOST_PAIRED, predict_mean, quick_settings, seeded_copy
+from hal.common import checks
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+from tmle.estimate import as_seed
+from tmle.working_model import PairwiseGLM, WorkingModel
+
+
+class OnlineSuperLearner(RegressorMixin, BaseEstimator):
+    """An ensemble weighted by squared error on later rows than it was trained on.
+
+    Parameters
+    ----------
+    learners : dict of name to estimator, or list, optional
+        By default a GLM, a penalised GLM with interactions, HAL and gradient boosting.
+    method : "convex" or "discrete"
+        The best weighted average, or the best single learner.
+    cv : splitter, optional
+        `hal.RollingOrigin` with 3 folds by default; `hal.RollingWindow` forgets old rows.
+    random_state : int
+        Seeds learners that have no seed of their own.
+
+    Attributes
+    ----------
+    weights_, risks_ : Series
+        Each learner's weight and validation error.
+    """
+
+    def __init__(
+        self, learners: Any = None, *, method: str = "convex", cv: Any = None, random_state: Any = 0
+    ) -> None:
+        self.learners = learners
+        self.method = method
+        self.cv = cv
+        self.random_state = random_state
+
+    def _library(self, n_rows: int, n_columns: int) -> dict[str, Any]:
+        if self.learners is None:
+            return {
+                "glm": WorkingModel(modifiers=()),
+                "penalized_glm": PairwiseGLM(),
+                "hal": HALRegressor(
+                    max_degree=2 if n_columns <= MOST_PAIRED else "auto", **quick_settings(n_rows)
+                ),
+                "boosting": GradientBoostingRegressor(
+                    n_estimators=20, learning_rate=0.2, max_depth=2, min_samples_leaf=10
+                ),
+            }
+        if not len(self.learners):
+            raise InputError("learners is empty. Pass at least one estimator, or None.")
+        if isinstance(self.learners, Mapping) or isinstance(self.learners[0], tuple):
+            return dict(self.learners)
+        return {
+            f"{type(learner).__name__} {number}": learner
+            for number, learner in enumerate(self.learners)
+        }
+
+    def _inputs(self, X: Any) -> Any:
+        return (
+            X if self.learners is not None and isinstance(X, pd.DataFrame) else np.asarray(X, float)
+        )
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to rows in time order."""
+        checks.check_choice("method", self.method, ("convex", "discrete"))
+        self._columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
+        X, y, seed = (
+            self._inputs(X),
+            checks.finite_vector("y", y, len(X)),
+            as_seed(self.random_state),
+        )
+        library = self._library(*X.shape)
+        rows = X.iloc if isinstance(X, pd.DataFrame) else X
+        splitter = RollingOrigin(min(3, max(1, len(y) // 10))) if self.cv is None else self.cv
+        errors = []
+        for train, test in splitter.split(X, y):
+            if np.ptp(y[train]) == 0:  # no learner can do better than the constant, or differ
+                continue
+            fits = (
+                seeded_copy(learner, seed).fit(rows[train], y[train])
+                for learner in library.values()
+            )
+            errors.append(
+                np.column_stack([predict_mean(fit, rows[test]) - y[test] for fit in fits])
+            )
+        held_out = np.concatenate(errors or [np.zeros((1, len(library)))])
+        risks = (held_out**2).mean(axis=0)
+        weights = np.eye(len(library))[risks.argmin()]
+        if self.method == "convex" and risks.min() > 0:
+            weights = _convex_weights(held_out / np.sqrt(risks.min() * len(held_out)))
+        self.risks_, self.weights_ = (
+            pd.Series(risks, list(library)),
+            pd.Series(weights, list(library)),
+        )
+        pairs = zip(weights, library.values(), strict=True)
+        self._fits = [
+            (weight, seeded_copy(learner, seed).fit(X, y))
+            for weight, learner in pairs
+            if weight > 0
+        ]
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the mean outcome."""
+        if not hasattr(self, "weights_"):  # the full check is slow beside a one-row prediction
+            check_is_fitted(self)
+        if (
+            self._columns is not None
+            and isinstance(X, pd.DataFrame)
+            and list(X.columns) != self._columns
+        ):
+            X = X[self._columns]
+        X = self._inputs(X)
+        return np.asarray(sum(weight * predict_mean(fit, X) for weight, fit in self._fits))
+
+
+def _convex_weights(errors: Floats) -> Floats:
+    """Minimise ``|errors @ w|`` over the simplex.
+
+    The objective is homogeneous, so the non-negative fit with one extra row that asks for a sum of
+    one has the right direction, and rescaling it is exact.
+    """
+    rows = np.vstack([errors, np.ones(errors.shape[1])])
+    weights = nnls(rows, np.r_[np.zeros(len(errors)), 1.0])[0]
+    return np.asarray(weights / weights.sum())

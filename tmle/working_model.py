@@ -1,0 +1,109 @@
+"""Parametric models of the outcome."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.utils.validation import check_is_fitted
+
+from hal.common import checks
+from hal.common.arrays import Floats
+from hal.common.errors import InputError
+
+# Without any penalty, a separable or collinear early block would have no solution.
+_LEAST_PENALTY = 1e-4
+_MOST_PAIRED = 12
+
+
+class _GLM(RegressorMixin, BaseEstimator):
+    """Logistic regression for a 0/1 outcome and linear otherwise, on standardised terms."""
+
+    penalty: float
+
+    def _pairs(self, X: Any) -> list[tuple[int, int]]:
+        raise NotImplementedError
+
+    def _terms(self, X: Any) -> Floats:
+        centred = np.asarray(X, float) - self._centre
+        return np.concatenate([centred, centred[:, self._left] * centred[:, self._right]], axis=1)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to rows."""
+        y = checks.finite_vector("y", y, len(X))
+        self._left, self._right = np.array(self._pairs(X), int).reshape(-1, 2).T
+        self._centre: Floats = np.asarray(X, float).mean(axis=0)
+        terms = self._terms(X)
+        scale = np.where(np.ptp(terms, axis=0) > 0, terms.std(axis=0), np.inf)
+        self._logistic = set(np.unique(y)) == {0, 1}
+        penalty = _LEAST_PENALTY + checks.check_between("penalty", self.penalty, -1e-300)
+        model = (
+            LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-8)
+            if self._logistic
+            else Ridge(penalty)
+        )
+        model.fit(terms / scale, y)
+        self.coef_, self.intercept_ = (
+            np.ravel(model.coef_) / scale,
+            float(np.ravel(model.intercept_)[0]),
+        )
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the mean outcome."""
+        if not hasattr(self, "coef_"):
+            check_is_fitted(self)
+        linear = self.intercept_ + np.einsum("ij,j->i", self._terms(X), self.coef_)
+        return np.asarray(expit(linear) if self._logistic else linear)
+
+
+class WorkingModel(_GLM):
+    """A generalised linear model: main terms, and the treatment (the last column) times modifiers.
+
+    It is logistic for an outcome of 0s and 1s, and linear otherwise.
+
+    Parameters
+    ----------
+    modifiers : list of context features, optional
+        Those that may change the treatment's effect. By default all.
+    penalty : float
+        A ridge penalty on the standardised terms, against the summed loss.
+    """
+
+    def __init__(self, modifiers: Sequence[str] | None = None, penalty: float = 0.0) -> None:
+        self.modifiers = modifiers
+        self.penalty = penalty
+
+    def _pairs(self, X: Any) -> list[tuple[int, int]]:
+        last = np.shape(X)[1] - 1
+        if self.modifiers is None:
+            return [(column, last) for column in range(last)]
+        names, pairs = list(getattr(X, "columns", range(last + 1)))[:-1], []
+        for modifier in self.modifiers:
+            own = [
+                j
+                for j, name in enumerate(names)
+                if name == modifier or str(name).startswith(f"{modifier} = ")
+            ]
+            if not own:
+                raise InputError(
+                    f"modifiers names {modifier!r}, which is not in the context. "
+                    f"{checks.suggest(modifier, names)}"
+                )
+            pairs += [(column, last) for column in own]
+        return pairs
+
+
+class PairwiseGLM(_GLM):
+    """A ridge-penalised model with every product of two columns, if there are few enough."""
+
+    def __init__(self, penalty: float = 10.0) -> None:
+        self.penalty = penalty
+
+    def _pairs(self, X: Any) -> list[tuple[int, int]]:
+        n_columns = np.shape(X)[1]
+        pairs = itertools.combinations(range(n_columns), 2)
+        return [pair for pair in pairs if n_columns <= _MOST_PAIRED or pair[1] == n_columns - 1]
