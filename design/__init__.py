@@ -29,15 +29,16 @@ if TYPE_CHECKING:
     from design.study.planning import Plan, plan
     from design.study.scenario import Scenario
     from design.study.simulation import Simulation, simulate
+    from design.trial.database import BusyError, StoreError
     from design.trial.events import Assignment, Verification
     from design.trial.loop import Trial
     from design.trial.protocol import Covariate, Outcome, Protocol
     from design.trial.protocol_file import read_protocol
-    from design.trial.store import StoreError
 
 __all__ = [
     "Assignment",
     "BalancedSampler",
+    "BusyError",
     "Choice",
     "ContrastSampler",
     "Covariate",
@@ -103,6 +104,6 @@ __getattr__, __dir__ = offer(
         "design.trial.loop": ["Trial"],
         "design.trial.protocol": ["Covariate", "Outcome", "Protocol"],
         "design.trial.protocol_file": ["read_protocol"],
-        "design.trial.store": ["StoreError"],
+        "design.trial.database": ["BusyError", "StoreError"],
     },
 )

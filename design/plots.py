@@ -1,6 +1,6 @@
 """Plots of trials and studies. Each draws on the given Axes, or on new ones, and returns them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from design.study.monte_carlo import Study
 from design.study.planning import Plan
 from hal import HALBlip
+from hal.common.arrays import Vector
 from hal.common.errors import InputError
 from hal.common.estimate import critical_value
 from hal.models.plots import ACCENT, INK, axes
@@ -20,7 +21,7 @@ _MOST_POINTS = 2000
 _N_LOOKS = 40
 
 
-def _thinned(table: Any) -> Any:
+def _thinned(table: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
     return table.iloc[:: len(table) // _MOST_POINTS + 1]
 
 
@@ -40,9 +41,8 @@ def plot_estimate(
         "Steps so far",
         "Difference in mean outcome" if contrast else "Mean outcome under the rule",
     )
-    scoring, label = result._scoring, f"{100 * level:g}% interval"
-    rows = scoring.position + 1
-    sequence = None if scoring.in_sample else result.confidence_sequence(level)
+    rows, label = result.row_numbers, f"{100 * level:g}% interval"
+    sequence = None if result.in_sample else result.confidence_sequence(level)
     if sequence is None or len(sequence) < 2:
         half_width = result.conf_int(level)[1] - result.estimate
         ax.errorbar(
@@ -56,12 +56,7 @@ def plot_estimate(
         )
         ax.set_xticks([rows[-1]])
     else:
-        # A look needs a step that followed each rule.
-        first = max(
-            np.argmax(steps.weights(rule) > 0)
-            for steps, rule in zip(scoring.steps, scoring.decisions, strict=True)
-        )
-        start = max(rows[first], sequence["rows"].iloc[len(sequence) // 20])
+        start = max(result.first_look, sequence["rows"].iloc[len(sequence) // 20])
         looks = result.over_time(
             np.unique(np.linspace(start, rows[-1], _N_LOOKS).astype(int)), level
         )
@@ -117,7 +112,7 @@ def plot_running_effect(blip: HALBlip, ax: "Axes | None" = None, level: float = 
     return ax
 
 
-def plot_propensity(propensity: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_propensity(propensity: Vector, ax: "Axes | None" = None) -> "Axes":
     """Plot each row's probability of treatment, such as `ValueEstimate.propensity`."""
     values = _thinned(pd.Series(np.asarray(propensity, float)))
     ax = axes(ax, "Scored step", "Probability of treatment")

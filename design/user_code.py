@@ -4,7 +4,6 @@ import runpy
 from pathlib import Path
 from typing import Any
 
-from hal.common.checks import suggest
 from hal.common.errors import InputError
 
 #: No module has this name, so what the file defines travels to workers by value.
@@ -15,9 +14,15 @@ def names_code(reference: str) -> bool:
     return reference.endswith(".py") or ".py:" in reference
 
 
-def run_file(reference: str) -> tuple[dict[str, Any], str, str]:
-    """Return what the file defines, the file, and the name asked for (which may be empty)."""
+def split_reference(reference: str) -> tuple[str, str]:
+    """Return the file, and the name asked for (which may be empty)."""
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
+    return file, name
+
+
+def run_file(reference: str) -> tuple[dict[str, object], str, str]:
+    """Return what the file defines, the file, and the name asked for."""
+    file, name = split_reference(reference)
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     try:
@@ -27,9 +32,11 @@ def run_file(reference: str) -> tuple[dict[str, Any], str, str]:
 
 
 def load_object(reference: str) -> Any:
+    from hal.common.checks import suggest  # loads NumPy, which the commands' help does without
+
     namespace, file, name = run_file(reference)
     if name not in namespace:
-        public = [own for own in namespace if not own.startswith("_")]
+        public = [key for key in namespace if not key.startswith("_")]
         raise InputError(
             f"Name something that {file} defines, as {file}:NAME. {suggest(name, public)}"
         )

@@ -8,11 +8,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-PACKAGES = ("hal", "tmle", "design")
+PACKAGES = ("hal", "tmle", "design", "haltrial")
 INTRODUCTION = """# API reference
 
-The names below are the public interface; import them from the three packages. Every module inside
-the packages is private. This page is written by `python docs/make_api.py`.
+The names below are the public interface; `import haltrial` offers them all. The modules
+inside the packages may change. This page is written by `python docs/make_api.py`.
 """
 
 
@@ -43,7 +43,11 @@ def _members(name: str, kind: type) -> Iterator[str]:
         member = getattr(member, "__func__", member)
         called = inspect.isfunction(member)
         wanted = called or isinstance(member, property | cached_property)
-        if wanted and not key.startswith("_") and member.__doc__:
+        if (
+            wanted
+            and not key.startswith("_")
+            and (member.__doc__ or "Internal:")[:9] != "Internal:"
+        ):
             yield _entry(f"{name}.{key}", member, called)
 
 
@@ -53,6 +57,8 @@ def render() -> str:
         parts.append(f"## {package.__name__}\n\n{package.__doc__}\n")
         for name in package.__all__:
             thing = getattr(package, name)
+            if thing.__module__.partition(".")[0] != package.__name__:
+                continue
             is_class = inspect.isclass(thing)
             entries = [_entry(name, thing, not (is_class and issubclass(thing, BaseException)))]
             entries += _members(name, thing) if is_class else []

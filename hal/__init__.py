@@ -6,7 +6,7 @@ from hal.common.lazy import offer
 
 if TYPE_CHECKING:
     from hal.blip.lasso import HALBlip
-    from hal.common.errors import ConflictError, DamagedFileError, InputError
+    from hal.common.errors import ComputeError, ConflictError, DamagedFileError, InputError
     from hal.common.estimate import Estimate
     from hal.loading import load
     from hal.models.estimators import HALClassifier, HALRegressor
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hal.models.splitters import RollingOrigin, RollingWindow
 
 __all__ = [
+    "ComputeError",
     "ConflictError",
     "DamagedFileError",
     "Estimate",
@@ -31,7 +32,7 @@ __getattr__, __dir__ = offer(
     __name__,
     {
         "hal.blip.lasso": ["HALBlip"],
-        "hal.common.errors": ["ConflictError", "DamagedFileError", "InputError"],
+        "hal.common.errors": ["ComputeError", "ConflictError", "DamagedFileError", "InputError"],
         "hal.common.estimate": ["Estimate"],
         "hal.loading": ["load"],
         "hal.models.estimators": ["HALClassifier", "HALRegressor"],

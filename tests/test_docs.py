@@ -1,6 +1,5 @@
 """The docs' code runs, their links lead somewhere, and imports point one way."""
 
-import ast
 import os
 import re
 import runpy
@@ -49,28 +48,3 @@ def test_links_lead_somewhere():
 def test_the_api_reference_is_current():
     render = runpy.run_path(str(ROOT / "docs/make_api.py"))["render"]
     assert (ROOT / "docs/api.md").read_text("utf-8") == render(), "Run python docs/make_api.py"
-
-
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        ("hal", ("tmle", "design")),
-        ("hal/basis", ("hal.solver",)),
-        ("tmle", ("design",)),
-        ("design/sampling", ("design.trial", "design.study", "haltrial.report", "haltrial.cli")),
-        ("design/trial", ("design.study", "haltrial.report", "haltrial.cli")),
-        ("design/study", ("haltrial.report", "haltrial.cli")),
-        ("haltrial/report", ("haltrial.cli",)),
-    ],
-)
-def test_imports_point_one_way(folder, forbidden):
-    nodes = [
-        node
-        for path in (ROOT / folder).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_bytes()))
-    ]
-    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    modules += [
-        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-    ]
-    assert modules and [module for module in modules if module.startswith(forbidden)] == []

@@ -1,14 +1,21 @@
 """The context C(t): a fixed-size summary of what was known before treatment t."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from hal.common import checks
 from hal.common.errors import InputError
-from tmle.history import tabulate
+from hal.common.limits import check_limit
+from tmle.features import Feature, PastFunction
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_LAGS = 1000
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Context:
     running: Sequence[str] = ()
     rolling: Mapping[str, int] = field(default_factory=dict)
     ewma: Mapping[str, float] = field(default_factory=dict)
-    functions: Mapping[str, Callable[[pd.DataFrame], float]] = field(default_factory=dict)
+    functions: Mapping[str, PastFunction] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ("current", "running"):
@@ -63,9 +70,10 @@ class Context:
                     checks.check_count(f"{name}[{column!r}]", value, 1)
                 elif not callable(value):
                     raise InputError(f"functions[{column!r}] must be callable; got {value!r}.")
-        names = [name for name, _ in self._features()]
-        for name in names:
-            if names.count(name) > 1:
+        remedy = "Use fewer, or a rolling or weighted mean for the distant past."
+        check_limit("The context has", sum(self.lags.values()), MAX_LAGS, "lags in all", remedy)
+        for name, count in Counter(feature.name for feature in self.features).items():
+            if count > 1:
                 raise InputError(
                     f"The context has two features named {name!r}. Drop or rename one."
                 )
@@ -77,16 +85,24 @@ class Context:
             dict.fromkeys([*self.current, *self.lags, *self.running, *self.rolling, *self.ewma])
         )
 
-    def _features(self) -> list[tuple[str, str | None]]:
-        """List each feature's name, with the column it copies if it is not a summary."""
-        copies = [(column, column) for column in self.current]
-        copies += [(f"{c}_lag{lag + 1}", c) for c, most in self.lags.items() for lag in range(most)]
-        summaries = [f"{column}_mean" for column in self.running]
-        summaries += [f"{column}_mean{window}" for column, window in self.rolling.items()]
-        summaries += [f"{column}_ewma" for column in self.ewma] + list(self.functions)
-        return [*copies, *((name, None) for name in summaries)]
+    @property
+    def features(self) -> list[Feature]:
+        """Internal: the features, in order."""
+        lags = [(column, lag + 1) for column, most in self.lags.items() for lag in range(most)]
+        return [
+            *(Feature(column, "copy", column) for column in self.current),
+            *(Feature(f"{column}_lag{lag}", "copy", column, lag) for column, lag in lags),
+            *(Feature(f"{column}_mean", "mean", column) for column in self.running),
+            *(Feature(f"{c}_mean{steps}", "window", c, steps) for c, steps in self.rolling.items()),
+            *(
+                Feature(f"{column}_ewma", "mean", column, decay=0.5 ** (1 / half_life))
+                for column, half_life in self.ewma.items()
+            ),
+            *(Feature(name, "function", function=call) for name, call in self.functions.items()),
+        ]
 
-    def _check(self, known: Collection[str], treatment: str | None, outcome: str | None) -> None:
+    def check(self, known: Collection[str], treatment: str | None, outcome: str | None) -> None:
+        """Internal: refuse columns that do not exist, or are not known before treatment."""
         for column in self.columns:
             if column not in known:
                 raise InputError(
@@ -100,12 +116,16 @@ class Context:
                     "covariate. Use its lags instead."
                 )
 
-    def build(self, frame: pd.DataFrame, id: str | None = None) -> pd.DataFrame:
+    def build(self, frame: "pd.DataFrame", id: str | None = None) -> "pd.DataFrame":
         """Return the context of each row that has all its lags. Rows must be in time order."""
+        from hal.common import vectors
+        from tmle.tabulate import tabulate
+
+        self.check(list(frame.columns), None, None)
         people = (
             np.zeros(len(frame), int)
             if id is None
-            else checks.check_groups(id, frame[id], len(frame))
+            else vectors.check_groups(id, frame[id], len(frame))
         )
-        features, rows, values = tabulate(self, frame, people)
-        return features.frame(values, frame.index[rows])
+        encoder, values, complete = tabulate(self.features, frame, people)
+        return encoder.decode(values[complete], frame.index[complete])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hal.common.arrays import Floats
-from tmle.targeting import Steps, Targeted
+from tmle.targeting import Nuisance, Targeted
 
 FEWEST_EFFECTIVE_STEPS = 120
 _FEWEST_EVENTS = 15
@@ -54,19 +54,19 @@ class Diagnostics:
 
 
 def diagnose(
-    steps: Steps, rules: list[Floats], fit: Targeted, index: pd.Index, in_sample: bool
+    fitted: Nuisance, rules: list[Floats], fit: Targeted, index: pd.Index, in_sample: bool
 ) -> Diagnostics:
-    n_steps, (low, high) = len(index), steps.bounds
+    n_steps, (low, high) = len(index), fitted.bounds
     running = np.cumsum(fit.influence**2) / np.arange(1, n_steps + 1)
     varies = running[-1] > (1e-9 * (high - low)) ** 2
     drift = float(abs(running[3 * (n_steps - 1) // 4] / running[-1] - 1)) if varies else 0.0
     residual = float(fit.influence.mean())
-    smallest = float(np.minimum(steps.propensity, 1 - steps.propensity).min())
-    weights = [steps.weights(rule) for rule in rules]
+    smallest = float(np.minimum(fitted.data.propensity, 1 - fitted.data.propensity).min())
+    weights = [fitted.weights(rule) for rule in rules]
     if len(rules) > 1 and (rules[0] != rules[1]).any():
-        weights = [own * (rules[0] != rules[1]) for own in weights]
-    effective = min(float(own.sum() ** 2 / max((own**2).sum(), 1e-300)) for own in weights)
-    followed = [steps.y[own > 0] for own in weights]
+        weights = [weight * (rules[0] != rules[1]) for weight in weights]
+    effective = min(float(h.sum() ** 2 / max((h**2).sum(), 1e-300)) for h in weights)
+    followed = [fitted.data.y[weight > 0] for weight in weights]
     events = min(min((y > low).sum(), (y < high).sum()) for y in followed)
 
     checks = [

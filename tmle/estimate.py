@@ -1,43 +1,46 @@
 """Estimate the value of a treatment rule from an observed series."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from hal.blip import nuisance
 from hal.blip.learner import Learner
-from hal.blip.nuisance import WARM_UP, Observations
+from hal.blip.nuisance import WARM_UP
+from hal.blip.observations import Observations
 from hal.common import checks
-from hal.common.arrays import Floats
+from hal.common.arrays import Floats, Vector
 from hal.common.errors import InputError, TooFewRows
+from hal.common.seeds import Seed, as_seed
 from tmle.context import Context
 from tmle.diagnostics import InferenceWarning
 from tmle.results import Scoring, ValueEstimate, summarise
 from tmle.rules import Rule, apply_fixed, best_arm, check_rule
 from tmle.series import Series, read_series
-from tmle.targeting import Steps
+from tmle.targeting import Nuisance
 
 
 def estimate_value(
     frame: pd.DataFrame,
     treatment: str,
     outcome: str,
-    propensity: Any = None,
+    propensity: str | Vector | None = None,
     context: Context | None = None,
     *,
     rule: Rule = "sequential",
     baseline: Rule | None = None,
-    learner: Any = None,
+    learner: BaseEstimator | None = None,
     id: str | None = None,
     time: str | None = None,
     available: str | None = None,
     smaller_is_better: bool = False,
     bounds: tuple[float, float] | None = None,
     warm_up: int = WARM_UP,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> ValueEstimate:
     """Estimate by TMLE the mean outcome had each step, on its own, followed a rule.
 
@@ -94,15 +97,6 @@ def estimate_value(
     return result
 
 
-def as_seed(random_state: Any) -> int:
-    generator = checks.make_generator(random_state)
-    return (
-        int(random_state) % 2**32
-        if isinstance(random_state, int | np.integer)
-        else int(generator.integers(2**31))
-    )
-
-
 def estimate_series(
     series: Series,
     rule: Rule,
@@ -113,8 +107,8 @@ def estimate_series(
     seed: int,
 ) -> ValueEstimate:
     rules = {"rule": rule} if baseline is None else {"rule": rule, "baseline": baseline}
-    for argument, own in rules.items():
-        check_rule(argument, own)
+    for argument, given in rules.items():
+        check_rule(argument, given)
     data, n_steps = series.data, len(series.position)
     checks.check_count("warm_up", warm_up, 2)
     first = warm_up if "sequential" in rules.values() else 0
@@ -124,37 +118,26 @@ def estimate_series(
             f"of {warm_up} "
             f"randomised steps, and there are {n_steps}. Collect more, or lower warm_up."
         )
-    propensity = series.propensity
-    if propensity is None:
-        propensity = nuisance.crossed_propensity(data, None, None, seed)
+    if not series.has_propensity:
+        data = replace(data, propensity=nuisance.crossed_propensity(data, None, None, seed))
     seen = _chance_observed(data, seed)
     forward = partial(nuisance.forward_arms, data, learner, warm_up)
 
-    contexts, steps, decisions = series.contexts.iloc[first:], [], []
-    for argument, own in rules.items():
-        arms = data.fit(learner).arms(data.X[first:]) if own == "final" else forward()[:, first:]
-        steps.append(
-            Steps(
-                data.treatment[first:],
-                data.y[first:],
-                propensity[first:],
-                seen[:, first:],
-                arms,
-                series.bounds,
-            )
-        )
+    contexts, fitted, decisions = series.contexts.iloc[first:], [], []
+    for argument, given in rules.items():
+        arms = learner.fit_outcome(data).arms(data.X) if given == "final" else forward()
+        fitted.append(Nuisance(data, seen, arms, series.bounds).take(slice(first, None)))
         decisions.append(
-            best_arm(arms, smaller_is_better)
-            if isinstance(own, str)
-            else apply_fixed(argument, own, contexts)
+            best_arm(fitted[-1].arms, smaller_is_better)
+            if isinstance(given, str)
+            else apply_fixed(argument, given, contexts)
         )
     scoring = Scoring(
         tuple(rules.values()),
-        tuple(steps),
+        tuple(fitted),
         tuple(decisions),
         contexts,
         series.position[first:],
-        series.people[first:],
         seed,
         forward,
         partial(_latest_rule, data, learner, smaller_is_better),
@@ -168,7 +151,7 @@ def estimate_series(
 
 
 def _latest_rule(data: Observations, learner: Learner, smaller_is_better: bool) -> Floats:
-    return best_arm(data.fit(learner).arms(data.X), smaller_is_better)
+    return best_arm(learner.fit_outcome(data).arms(data.X), smaller_is_better)
 
 
 def _chance_observed(data: Observations, seed: int) -> Floats:
@@ -177,7 +160,7 @@ def _chance_observed(data: Observations, seed: int) -> Floats:
     if observed.all():
         return np.ones((2, len(observed)))
     learner = Learner(None, seed)  # gives each arm a free intercept, so its rate is not shrunk
-    indicators = Observations(data.X, data.treatment, observed, data.names)
+    indicators = replace(data, y=observed)
     seen = nuisance.crossed_arms(indicators, learner, None, seed, strata=observed)
     return nuisance.bound_probability(
         "probability of observing the outcome", np.minimum(seen, 1), 1
@@ -185,14 +168,15 @@ def _chance_observed(data: Observations, seed: int) -> Floats:
 
 
 def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
+    n_rows, n_unavailable = len(series.rows), int((~series.rows.available).sum())
     counts = {
-        "unavailable": series.n_unavailable,
-        "lacking lags": series.n_rows - series.n_unavailable - len(series.position),
+        "unavailable": n_unavailable,
+        "lacking lags": n_rows - n_unavailable - len(series.position),
         "in the warm-up": n_warm_up,
     }
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     notes = (
-        [f"Of {series.n_rows:,} rows, these are not scored but serve as history: {left_out}."]
+        [f"Of {n_rows:,} rows, these are not scored but serve as history: {left_out}."]
         if left_out
         else []
     )
@@ -209,7 +193,7 @@ def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
             + ", ".join(f"{name} ({int(series.contexts[name].eq(1).sum()):,})" for name in flagged)
             + "."
         )
-    if series.propensity is None:
+    if not series.has_propensity:
         notes.append(
             "The propensity is estimated, assuming that the context holds everything that "
             "influenced both the treatment and the outcome."

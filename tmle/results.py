@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,11 @@ from hal.blip.nuisance import pseudo_outcome
 from hal.common import checks
 from hal.common.arrays import Floats, Integers
 from hal.common.errors import InputError
+from hal.common.estimate import clustered_mean
 from tmle.diagnostics import Diagnostics, diagnose
 from tmle.rules import Rule, describe_rule
 from tmle.sequence import FIRST_LOOK, confidence_sequence
-from tmle.targeting import Steps, Targeted, target, untargeted
+from tmle.targeting import Nuisance, Targeted, target, untargeted
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +27,19 @@ class Scoring:
     """The scored steps and the rules on them: all that an estimate on any first part needs."""
 
     rules: tuple[Rule, ...]  # the rule, and the baseline if there is one
-    steps: tuple[Steps, ...]  # for each rule, as `final` has a Q of its own
+    fitted: tuple[Nuisance, ...]  # for each rule, as `final` has a Q of its own
     decisions: tuple[Floats, ...]
     contexts: pd.DataFrame
     position: Integers
-    people: Integers
     seed: int
     # These two cover the warm-up too, and fit only when asked.
     forward_arms: Callable[[], Floats]
     latest_rule: Callable[[], Floats]
 
-    def fit(self, count: int, method: Any = target) -> Targeted:
-        fits: list[Targeted] = [
-            method(s.head(count), d[:count])
-            for s, d in zip(self.steps, self.decisions, strict=True)
+    def fit(self, count: int, method: Callable[[Nuisance, Floats], Targeted] = target) -> Targeted:
+        fits = [
+            method(fitted.take(slice(count)), treat[:count])
+            for fitted, treat in zip(self.fitted, self.decisions, strict=True)
         ]
         return fits[0] - fits[1] if len(fits) > 1 else fits[0]
 
@@ -106,14 +106,14 @@ class ValueEstimate(Estimate):
     @property
     def propensity(self) -> pd.Series:
         """The logged or estimated probability of treatment at each scored step."""
-        return self._series(self._scoring.steps[0].propensity.copy(), "propensity")
+        return self._series(self._scoring.fitted[0].data.propensity.copy(), "propensity")
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Checks on the conditions behind the interval."""
         scoring = self._scoring
         return diagnose(
-            scoring.steps[0],
+            scoring.fitted[0],
             list(scoring.decisions),
             self._fit,
             self.contexts.index,
@@ -130,12 +130,38 @@ class ValueEstimate(Estimate):
 
     def across_participants(self) -> Estimate:
         """Return the estimate with a standard error for people like these, not just these."""
-        people = np.unique(self._scoring.people, return_inverse=True)[1]
-        totals = np.bincount(people, self._fit.influence + self._fit.values - self.estimate)
-        if len(totals) < 2:
+        if self.n_participants < 2:
             raise InputError("There is one participant only. Pass id= if the table holds several.")
-        error = math.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / self.n
-        return Estimate(self.estimate, error, self.n, degrees_of_freedom=len(totals) - 1)
+        people = self._scoring.fitted[0].data.participant
+        clustered = clustered_mean(self._fit.influence + self._fit.values, people)
+        return replace(clustered, estimate=self.estimate)
+
+    @property
+    def n_participants(self) -> int:
+        """How many people the scored steps come from."""
+        return len(np.unique(self._scoring.fitted[0].data.participant))
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        """The rule as it was given, and then the baseline if there is one."""
+        return self._scoring.rules
+
+    @property
+    def in_sample(self) -> bool:
+        """Whether a rule is "final", and so is scored on the steps that it was learnt from."""
+        return self._scoring.in_sample
+
+    @property
+    def row_numbers(self) -> Integers:
+        """Each scored step's place among all the rows in time order, from 1."""
+        return self._scoring.position + 1
+
+    @property
+    def first_look(self) -> int:
+        """The fewest rows that give an estimate: they include a step that followed each rule."""
+        pairs = zip(self._scoring.fitted, self._scoring.decisions, strict=True)
+        first = max(int(np.argmax(fitted.weights(treat) > 0)) for fitted, treat in pairs)
+        return int(self.row_numbers[first])
 
     def _refuse_final(self, what: str) -> None:
         if self._scoring.in_sample:
@@ -158,8 +184,8 @@ class ValueEstimate(Estimate):
                     f"looks has {look}, but the first scored step is row "
                     f"{self._scoring.position[0] + 1}."
                 )
-            own = summarise(self._scoring.fit(count))
-            table[look] = (count, own.estimate, own.std_error, *own.conf_int(level))
+            early = summarise(self._scoring.fit(count))
+            table[look] = (count, early.estimate, early.std_error, *early.conf_int(level))
         columns = ["n", "estimate", "std_error", "lower", "upper"]
         return pd.DataFrame(list(table.values()), pd.Index(table, name="rows"), columns)
 
@@ -172,9 +198,9 @@ class ValueEstimate(Estimate):
         """
         self._refuse_final("A confidence sequence")
         checks.check_between("level", level, 0, 1)
-        steps, parts = self._scoring.steps[0], self._scoring.fit(self.n, untargeted)
+        fitted, parts = self._scoring.fitted[0], self._scoring.fit(self.n, untargeted)
         centre, half = confidence_sequence(
-            parts, steps.y, steps.bounds, level, checks.check_count("horizon", horizon, 1)
+            parts, fitted.data.y, fitted.bounds, level, checks.check_count("horizon", horizon, 1)
         )
         table = {
             "rows": self._scoring.position + 1,
@@ -186,28 +212,26 @@ class ValueEstimate(Estimate):
 
     def fit_blip(self, **options: Any) -> HALBlip:
         """Fit the blip on `contexts`, from this analysis's own models. Options go to `HALBlip`."""
-        steps, arms = self._scoring.steps[0], self._scoring.forward_arms()[:, -self.n :]
+        fitted, arms = self._scoring.fitted[0], self._scoring.forward_arms()[:, -self.n :]
         if not self.contexts.shape[1]:
             raise InputError(
                 "The context is empty, so the blip is a constant. Use rule=1, baseline=0."
             )
-        arms = np.nan_to_num(arms, nan=sum(steps.bounds) / 2)
-        values = pseudo_outcome(
-            steps.y, steps.treatment, steps.propensity, arms, steps.taken(steps.seen)
-        )
+        arms = np.nan_to_num(arms, nan=sum(fitted.bounds) / 2)
+        values = pseudo_outcome(fitted.data, arms, fitted.data.taken(fitted.seen))
         options.setdefault("random_state", self._scoring.seed)
         return HALBlip(**options).fit_pseudo_outcome(self.contexts, values)
 
     def summary(self, level: float = 0.95) -> str:
         """Describe the estimate, its assumptions and its diagnostics."""
-        (lower, upper), checks = self.conf_int(level), self.diagnostics
+        lower, upper = self.conf_int(level)
         lines = [
             f"{self.description}: {self.estimate:.4g}",
             f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}; standard error "
             f"{self.std_error:.3g}; {self.n:,} steps scored",
-            str(checks),
+            str(self.diagnostics),
             *self.notes,
-            *(f"Warning: {warning}" for warning in checks.warnings),
+            *(f"Warning: {warning}" for warning in self.diagnostics.warnings),
         ]
         return _Text("\n".join(lines))
 

@@ -2,20 +2,22 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from hal.common import checks
-from hal.common.arrays import Floats
+from hal.common import checks, vectors
+from hal.common.arrays import Floats, Vector
 from hal.common.errors import InputError
 
-Rule = str | float | Callable[[pd.DataFrame], Any]
+#: A probability of treating, or a function that gives one for each row of a table of contexts.
+FixedRule: TypeAlias = float | Callable[[pd.DataFrame], Vector]
+Rule: TypeAlias = Literal["sequential", "final"] | FixedRule
 LEARNT = ("sequential", "final")
 
 
-def check_rule(argument: str, rule: Any) -> None:
+def check_rule(argument: str, rule: object) -> None:
     if (isinstance(rule, str) and rule in LEARNT) or callable(rule):
         return
     if not (isinstance(rule, numbers.Real) and 0 <= float(rule) <= 1):
@@ -44,7 +46,7 @@ def best_arm(arms: Floats, smaller_is_better: bool) -> Floats:
     return (blip > 0).astype(float)
 
 
-def apply_fixed(argument: str, rule: Any, contexts: pd.DataFrame) -> Floats:
+def apply_fixed(argument: str, rule: FixedRule, contexts: pd.DataFrame) -> Floats:
     try:
         given = rule(contexts.copy()) if callable(rule) else rule
     except KeyError as error:
@@ -61,8 +63,8 @@ def apply_fixed(argument: str, rule: Any, contexts: pd.DataFrame) -> Floats:
     ):
         given = given.reindex(contexts.index)
     name = f"The result of {argument}"
-    treat = checks.as_floats(name, given, len(contexts))
-    checks.refuse_rows(
+    treat = vectors.as_floats(name, given, len(contexts))
+    vectors.refuse_rows(
         name,
         pd.Series(treat, contexts.index),
         ~((treat >= 0) & (treat <= 1)),

@@ -1,35 +1,45 @@
 """Read a user's table into the randomised steps that an estimate is made from."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from hal.blip.nuisance import Observations
-from hal.common import checks
-from hal.common.arrays import Booleans, Floats, Integers
+from hal.blip.observations import Observations, count_within
+from hal.common import checks, vectors
+from hal.common.arrays import Booleans, Floats, Integers, Vector
 from hal.common.errors import InputError, TooFewRows
 from tmle.context import Context
-from tmle.history import tabulate
+from tmle.tabulate import tabulate
 
 MAX_ROWS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Series:
-    """The available steps that have all their lags, in time order."""
+    """A table's rows in time order, and what is needed to speak of them in the table's terms."""
 
-    data: Observations
-    contexts: pd.DataFrame  # as rules see them, indexed like the user's table
-    propensity: Floats | None
-    people: Integers
-    position: Integers  # of each step among all rows, in time order
-    n_rows: int
-    n_unavailable: int
+    rows: Observations
+    contexts: pd.DataFrame  # of the scored rows, as rules see them, and indexed like the table
     bounds: tuple[float, float]
-    kept: Integers  # the encoded features that `data` holds
+    kept: Integers  # the encoded features that `rows` holds
     gaps: str | None
+
+    @cached_property
+    def data(self) -> Observations:
+        """The scored rows: those that were randomised and have all their lags."""
+        return self.rows.take(self.rows.scored)
+
+    @property
+    def position(self) -> Integers:
+        """Each scored row's place among all rows."""
+        return np.flatnonzero(self.rows.scored)
+
+    @property
+    def has_propensity(self) -> bool:
+        return not np.isnan(self.data.propensity).any()
 
 
 def read_series(
@@ -38,11 +48,11 @@ def read_series(
     *,
     treatment: str,
     outcome: str,
-    propensity: Any,
-    id: str | None,
-    time: str | None,
-    available: str | None,
-    bounds: Any,
+    propensity: str | Vector | None,
+    id: str | None = None,
+    time: str | None = None,
+    available: str | None = None,
+    bounds: tuple[float, float] | None = None,
 ) -> Series:
     named = {
         "treatment": treatment,
@@ -52,13 +62,13 @@ def read_series(
         "available": available,
     }
     _check_table(frame, named | ({"propensity": propensity} if isinstance(propensity, str) else {}))
-    context._check(list(frame.columns), treatment, outcome)
-    if np.ndim(propensity):
-        propensity = checks.as_floats("propensity", propensity, len(frame))
+    context.check(list(frame.columns), treatment, outcome)
+    if propensity is not None and np.ndim(propensity):
+        propensity = vectors.as_floats("propensity", propensity, len(frame))
     people = (
         np.zeros(len(frame), int)
         if id is None
-        else checks.check_groups(f"id column {id!r}", frame[id], len(frame))
+        else vectors.check_groups(f"id column {id!r}", frame[id], len(frame))
     )
     order: Integers = np.arange(len(frame))
     gaps = None
@@ -74,12 +84,12 @@ def read_series(
     )
     if not randomised.all():
         # Where the person was unavailable, a blank treatment means that none was given.
-        given = checks.as_floats(f"Treatment column {treatment!r}", frame[treatment], len(frame))
+        given = vectors.as_floats(f"Treatment column {treatment!r}", frame[treatment], len(frame))
         frame = frame.copy()
         frame[treatment] = np.where(np.isnan(given) & ~randomised, 0.0, given)
     y, bounds = _read_outcome(frame[outcome], bounds)
-    features, rows, values = tabulate(context, frame, people)
-    rows, values = rows[randomised[rows]], values[randomised[rows]]
+    encoder, values, complete = tabulate(context.features, frame, people)
+    rows = np.flatnonzero(randomised & complete)
     if not len(rows):
         raise TooFewRows(
             "No step is both available and late enough to have all its lags. Use fewer lags, "
@@ -88,42 +98,32 @@ def read_series(
     if np.isnan(y[rows]).all():
         raise TooFewRows(f"Outcome column {outcome!r} is missing at every randomised step.")
 
-    arms = checks.check_treatment(
-        f"Treatment column {treatment!r}", frame[treatment].iloc[rows], len(rows)
-    )
+    where = f"Treatment column {treatment!r}"
+    vectors.check_treatment(where, frame[treatment].iloc[rows], len(rows))
+    chance = np.full(len(frame), np.nan)
     if isinstance(propensity, str):
-        propensity = checks.check_propensity(
-            f"Propensity column {propensity!r}, at steps not marked unavailable,",
-            frame[propensity].iloc[rows],
-            len(rows),
-        )
+        name = f"Propensity column {propensity!r}, at steps not marked unavailable,"
+        chance[rows] = vectors.check_propensity(name, frame[propensity].iloc[rows], len(rows))
     elif propensity is not None:
-        own = (
-            pd.Series(propensity[order], frame.index).iloc[rows]
-            if np.ndim(propensity)
-            else propensity
-        )
-        propensity = checks.check_propensity("propensity", own, len(rows))
-    kept = features.informative(values)
-    data = Observations(
-        values[:, kept], arms, y[rows], [*(features.names[j] for j in kept), treatment]
+        if np.ndim(propensity):
+            propensity = pd.Series(np.asarray(propensity)[order], frame.index).iloc[rows]
+        chance[rows] = vectors.check_propensity("propensity", propensity, len(rows))
+    kept, names = encoder.informative(values[rows]), encoder.feature_names()
+    observations = Observations(
+        participant=people,
+        step=count_within(people),
+        available=randomised,
+        scored=randomised & complete,
+        X=values[:, kept],
+        treatment=vectors.as_floats(where, frame[treatment], len(frame)),
+        propensity=chance,
+        y=y,
+        names=[*(names[j] for j in kept), treatment],
     )
-    contexts = features.frame(values, frame.index[rows])
-    return Series(
-        data,
-        contexts,
-        propensity,
-        people[rows],
-        rows,
-        len(frame),
-        int((~randomised).sum()),
-        bounds,
-        kept,
-        gaps,
-    )
+    return Series(observations, encoder.decode(values[rows], frame.index[rows]), bounds, kept, gaps)
 
 
-def _check_table(frame: pd.DataFrame, named: dict[str, Any]) -> None:
+def _check_table(frame: pd.DataFrame, named: dict[str, str | None]) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
     if not 0 < len(frame) <= MAX_ROWS:
@@ -135,7 +135,7 @@ def _check_table(frame: pd.DataFrame, named: dict[str, Any]) -> None:
         )
     for argument, column in named.items():
         if (column is not None or argument in ("treatment", "outcome")) and (
-            np.ndim(column) or column not in frame
+            not isinstance(column, Hashable) or column not in frame
         ):
             raise InputError(
                 f"{argument}={column!r} is not a column. {checks.suggest(column, frame.columns)}"
@@ -146,14 +146,14 @@ def _check_table(frame: pd.DataFrame, named: dict[str, Any]) -> None:
 
 def time_order(times: pd.Series, people: Integers) -> Integers:
     where = f"Time column {times.name!r}"
-    checks.refuse_rows(where, times, times.isna().to_numpy(), "must have no missing values")
+    vectors.refuse_rows(where, times, times.isna().to_numpy(), "must have no missing values")
     is_text = times.map(lambda value: isinstance(value, str)).to_numpy(bool)
-    checks.refuse_rows(
+    vectors.refuse_rows(
         where, times, is_text, "must hold numbers or dates (convert text with pandas.to_datetime)"
     )
     ranks = pd.factorize(times, sort=True)[0]
     repeated = pd.DataFrame({"person": people, "time": ranks}).duplicated().to_numpy()
-    checks.refuse_rows(
+    vectors.refuse_rows(
         where,
         times,
         repeated,
@@ -171,21 +171,23 @@ def _describe_gaps(times: pd.Series, people: Integers) -> str | None:
         return None
     return (
         f"Time column {times.name!r} has a gap, longer than the usual {waits.median()}, before "
-        f"{checks.first_row(times, long)}. Lags count rows, so they reach across gaps."
+        f"{vectors.first_row(times, long)}. Lags count rows, so they reach across gaps."
     )
 
 
 def _read_available(values: pd.Series) -> Booleans:
     where = f"Availability column {values.name!r}"
-    numbers = checks.as_floats(where, values, len(values))
-    checks.refuse_rows(where, values, (numbers != 0) & (numbers != 1), "must be 0 or 1")
+    numbers = vectors.as_floats(where, values, len(values))
+    vectors.refuse_rows(where, values, (numbers != 0) & (numbers != 1), "must be 0 or 1")
     return np.asarray(numbers == 1)
 
 
-def _read_outcome(values: pd.Series, bounds: Any) -> tuple[Floats, tuple[float, float]]:
+def _read_outcome(
+    values: pd.Series, bounds: tuple[float, float] | None
+) -> tuple[Floats, tuple[float, float]]:
     where = f"Outcome column {values.name!r}"
-    y = checks.as_floats(where, values, len(values))
-    checks.refuse_rows(where, values, np.isinf(y), "must not be infinite")
+    y = vectors.as_floats(where, values, len(values))
+    vectors.refuse_rows(where, values, np.isinf(y), "must not be infinite")
     if np.isnan(y).all():
         raise TooFewRows(f"{where} has no values.")
     if bounds is None:
@@ -194,15 +196,8 @@ def _read_outcome(values: pd.Series, bounds: Any) -> tuple[Floats, tuple[float, 
             low,
             high if high > low else low + max(1, abs(low)),
         )
-    low, high = check_bounds(bounds)
-    checks.refuse_rows(
+    low, high = checks.check_bounds(bounds)
+    vectors.refuse_rows(
         where, values, (y < low) | (y > high), f"must lie within its bounds, {low:g} to {high:g}"
     )
     return y, (low, high)
-
-
-def check_bounds(bounds: Any) -> tuple[float, float]:
-    if np.shape(bounds) != (2,):
-        raise InputError(f"bounds must be (lowest, highest); got {bounds!r}.")
-    low = checks.check_between("The lower of bounds", bounds[0], -np.inf)
-    return low, checks.check_between("The upper of bounds", bounds[1], low)

@@ -1,22 +1,25 @@
 """The online Super Learner: combine learners by how well each predicted the future."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
 from hal import HALRegressor, RollingOrigin
 from hal.blip.learner import MOST_PAIRED, predict_mean, quick_settings, seeded_copy
-from hal.common import checks
-from hal.common.arrays import Floats
+from hal.common import checks, vectors
+from hal.common.arrays import Floats, Table, Vector
 from hal.common.errors import InputError
-from tmle.estimate import as_seed
+from hal.common.seeds import Seed, as_seed
 from tmle.working_model import PairwiseGLM, WorkingModel
+
+Library: TypeAlias = Mapping[str, BaseEstimator] | Sequence[BaseEstimator]
 
 
 class OnlineSuperLearner(RegressorMixin, BaseEstimator):
@@ -40,14 +43,19 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, learners: Any = None, *, method: str = "convex", cv: Any = None, random_state: Any = 0
+        self,
+        learners: Library | None = None,
+        *,
+        method: Literal["convex", "discrete"] = "convex",
+        cv: BaseCrossValidator | None = None,
+        random_state: Seed = 0,
     ) -> None:
         self.learners = learners
         self.method = method
         self.cv = cv
         self.random_state = random_state
 
-    def _library(self, n_rows: int, n_columns: int) -> dict[str, Any]:
+    def _library(self, n_rows: int, n_columns: int) -> dict[str, BaseEstimator]:
         if self.learners is None:
             return {
                 "glm": WorkingModel(modifiers=()),
@@ -68,18 +76,18 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
             for number, learner in enumerate(self.learners)
         }
 
-    def _inputs(self, X: Any) -> Any:
+    def _inputs(self, X: Table) -> Floats | pd.DataFrame:
         return (
             X if self.learners is not None and isinstance(X, pd.DataFrame) else np.asarray(X, float)
         )
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Table, y: Vector) -> Self:
         """Fit to rows in time order."""
         checks.check_choice("method", self.method, ("convex", "discrete"))
         self._columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
         X, y, seed = (
             self._inputs(X),
-            checks.finite_vector("y", y, len(X)),
+            vectors.finite_vector("y", y, np.shape(X)[0]),
             as_seed(self.random_state),
         )
         library = self._library(*X.shape)
@@ -113,7 +121,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
         ]
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Table) -> Floats:
         """Predict the mean outcome."""
         if not hasattr(self, "weights_"):  # the full check is slow beside a one-row prediction
             check_is_fitted(self)

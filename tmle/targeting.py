@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from hal.common.arrays import Floats
+from hal.blip.observations import Observations
+from hal.common.arrays import Floats, RowChoice
 from hal.common.errors import TooFewRows
 
 #: The initial Q is kept this share of the outcome's range inside its bounds, for a finite logit.
@@ -15,33 +16,25 @@ _FURTHEST = 60.0
 
 
 @dataclass(frozen=True)
-class Steps:
-    """Everything about the scored steps but the rule. Arrays by arm have shape (2, n_steps)."""
+class Nuisance:
+    """Scored rows, with the models' predictions for them by arm: shape (2, n_rows)."""
 
-    treatment: Floats
-    y: Floats  # NaN if missing
-    propensity: Floats
-    seen: Floats  # by arm: the probability that the outcome is observed
-    arms: Floats  # by arm: the initial Q, or NaN if there is none
+    data: Observations
+    seen: Floats  # the probability that the outcome is observed
+    arms: Floats  # the initial Q, or NaN if there is none
     bounds: tuple[float, float]
 
-    def head(self, count: int) -> "Steps":
-        arrays = (self.treatment, self.y, self.propensity, self.seen, self.arms)
-        treatment, y, propensity, seen, arms = (array[..., :count] for array in arrays)
-        return Steps(treatment, y, propensity, seen, arms, self.bounds)
-
-    def taken(self, by_arm: Floats) -> Floats:
-        return np.where(self.treatment == 1, by_arm[1], by_arm[0])
+    def take(self, rows: RowChoice) -> "Nuisance":
+        return Nuisance(self.data.take(rows), self.seen[:, rows], self.arms[:, rows], self.bounds)
 
     def clever(self, rule: Floats) -> Floats:
         """Return H by arm, for a rule's probability of treating."""
-        return np.asarray(
-            np.array([(1 - rule) / (1 - self.propensity), rule / self.propensity]) / self.seen
-        )
+        propensity = self.data.propensity
+        return np.array([(1 - rule) / (1 - propensity), rule / propensity]) / self.seen
 
     def weights(self, rule: Floats) -> Floats:
         """Return H for the treatment given, and 0 where the outcome is missing."""
-        return self.taken(self.clever(rule)) * ~np.isnan(self.y)
+        return self.data.taken(self.clever(rule)) * ~np.isnan(self.data.y)
 
 
 @dataclass(frozen=True)
@@ -55,13 +48,13 @@ class Targeted:
         return Targeted(self.values - other.values, self.influence - other.influence)
 
 
-def target(steps: Steps, rule: Floats) -> Targeted:
-    low, high = steps.bounds
-    y = np.nan_to_num((steps.y - low) / (high - low))
+def target(fitted: Nuisance, rule: Floats) -> Targeted:
+    low, high = fitted.bounds
+    y = np.nan_to_num((fitted.data.y - low) / (high - low))
     start = logit(
-        np.clip(np.nan_to_num((steps.arms - low) / (high - low), nan=0.5), MARGIN, 1 - MARGIN)
+        np.clip(np.nan_to_num((fitted.arms - low) / (high - low), nan=0.5), MARGIN, 1 - MARGIN)
     )
-    weights, taken = steps.weights(rule), steps.taken(start)
+    weights, taken = fitted.weights(rule), fitted.data.taken(start)
     if not weights.any():
         raise TooFewRows(
             "No step with an observed outcome followed the rule, so its value cannot be estimated."
@@ -76,15 +69,15 @@ def target(steps: Steps, rule: Floats) -> Targeted:
         epsilon = furthest if score(0.0) > 0 else -furthest
     else:
         epsilon = brentq(score, -furthest, furthest, xtol=1e-14, maxiter=500)
-    updated = expit(start + epsilon * steps.clever(rule))
+    updated = expit(start + epsilon * fitted.clever(rule))
     values = (1 - rule) * updated[0] + rule * updated[1]
     return Targeted(
-        low + (high - low) * values, (high - low) * weights * (y - steps.taken(updated))
+        low + (high - low) * values, (high - low) * weights * (y - fitted.data.taken(updated))
     )
 
 
-def untargeted(steps: Steps, rule: Floats) -> Targeted:
+def untargeted(fitted: Nuisance, rule: Floats) -> Targeted:
     """Return the same two parts under the initial Q. Their sum in a step uses no later step."""
-    arms = np.nan_to_num(steps.arms, nan=sum(steps.bounds) / 2)
-    residual = np.nan_to_num(steps.y - steps.taken(arms))
-    return Targeted((1 - rule) * arms[0] + rule * arms[1], steps.weights(rule) * residual)
+    arms = np.nan_to_num(fitted.arms, nan=sum(fitted.bounds) / 2)
+    residual = np.nan_to_num(fitted.data.y - fitted.data.taken(arms))
+    return Targeted((1 - rule) * arms[0] + rule * arms[1], fitted.weights(rule) * residual)

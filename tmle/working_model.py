@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils.validation import check_is_fitted
 
-from hal.common import checks
-from hal.common.arrays import Floats
+from hal.common import checks, vectors
+from hal.common.arrays import Floats, Table, Vector
 from hal.common.errors import InputError
 
 # Without any penalty, a separable or collinear early block would have no solution.
@@ -24,16 +24,16 @@ class _GLM(RegressorMixin, BaseEstimator):
 
     penalty: float
 
-    def _pairs(self, X: Any) -> list[tuple[int, int]]:
+    def _pairs(self, X: Table) -> list[tuple[int, int]]:
         raise NotImplementedError
 
-    def _terms(self, X: Any) -> Floats:
+    def _terms(self, X: Table) -> Floats:
         centred = np.asarray(X, float) - self._centre
         return np.concatenate([centred, centred[:, self._left] * centred[:, self._right]], axis=1)
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Table, y: Vector) -> Self:
         """Fit to rows."""
-        y = checks.finite_vector("y", y, len(X))
+        y = vectors.finite_vector("y", y, np.shape(X)[0])
         self._left, self._right = np.array(self._pairs(X), int).reshape(-1, 2).T
         self._centre: Floats = np.asarray(X, float).mean(axis=0)
         terms = self._terms(X)
@@ -52,7 +52,7 @@ class _GLM(RegressorMixin, BaseEstimator):
         )
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Table) -> Floats:
         """Predict the mean outcome."""
         if not hasattr(self, "coef_"):
             check_is_fitted(self)
@@ -77,23 +77,23 @@ class WorkingModel(_GLM):
         self.modifiers = modifiers
         self.penalty = penalty
 
-    def _pairs(self, X: Any) -> list[tuple[int, int]]:
+    def _pairs(self, X: Table) -> list[tuple[int, int]]:
         last = np.shape(X)[1] - 1
         if self.modifiers is None:
             return [(column, last) for column in range(last)]
         names, pairs = list(getattr(X, "columns", range(last + 1)))[:-1], []
         for modifier in self.modifiers:
-            own = [
+            matching = [
                 j
                 for j, name in enumerate(names)
                 if name == modifier or str(name).startswith(f"{modifier} = ")
             ]
-            if not own:
+            if not matching:
                 raise InputError(
                     f"modifiers names {modifier!r}, which is not in the context. "
                     f"{checks.suggest(modifier, names)}"
                 )
-            pairs += [(column, last) for column in own]
+            pairs += [(column, last) for column in matching]
         return pairs
 
 
@@ -103,7 +103,7 @@ class PairwiseGLM(_GLM):
     def __init__(self, penalty: float = 10.0) -> None:
         self.penalty = penalty
 
-    def _pairs(self, X: Any) -> list[tuple[int, int]]:
+    def _pairs(self, X: Table) -> list[tuple[int, int]]:
         n_columns = np.shape(X)[1]
         pairs = itertools.combinations(range(n_columns), 2)
         return [pair for pair in pairs if n_columns <= _MOST_PAIRED or pair[1] == n_columns - 1]

@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from hal.blip.learner import Learner
-from hal.blip.nuisance import Observations, forward_arms, pseudo_outcome
+from hal.blip.observations import Observations
+from hal.blip.regression import Regression
 from hal.common.arrays import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from sklearn.base import BaseEstimator
+
+    from hal.blip.learner import Learner
 
 
 @dataclass(frozen=True)
@@ -30,16 +35,23 @@ class Evidence:
     treatment: Floats
     propensity: Floats
     outcome: Floats
-    _learner: Learner = field(repr=False)
+    _learner: "Learner" = field(repr=False)
 
     @property
     def _data(self) -> Observations:
-        return Observations(self.features, self.treatment, self.outcome, [*self.names, "treatment"])
+        names = [*self.names, "treatment"]
+        return Observations.of(self.features, self.treatment, self.outcome, names, self.propensity)
+
+    def fit_outcome(self, learner: "Learner | None" = None) -> Regression:
+        """Internal: fit an outcome model to all steps, by default with the sampler's learner."""
+        return (learner or self._learner).fit_outcome(self._data)
 
     def pseudo_outcome(self) -> Floats:
         """Return the doubly robust pseudo-outcome, which is NaN where the outcome is."""
+        from hal.blip.nuisance import forward_arms, pseudo_outcome
+
         arms = np.nan_to_num(forward_arms(self._data, self._learner), nan=0.5)
-        values = pseudo_outcome(self.outcome, self.treatment, self.propensity, arms)
+        values = pseudo_outcome(self._data, arms)
         return np.where(np.isnan(self.outcome), np.nan, values)
 
 
@@ -48,7 +60,7 @@ class Step(NamedTuple):
 
     number: int  # from 1
     features: Floats  # (1, n_features), with the columns of the evidence last learnt from
-    context: Callable[[], pd.DataFrame]  # the same as a one-row table, built on request
+    context: Callable[[], "pd.DataFrame"]  # the same as a one-row table, built on request
 
 
 class Choice(NamedTuple):
@@ -64,7 +76,7 @@ class Sampler(ABC):
     """Decides each step's probability of treatment. It keeps no state, so trials can share one."""
 
     #: The scikit-learn estimator behind `Evidence.pseudo_outcome`, or None for HAL.
-    learner: Any = None
+    learner: "BaseEstimator | None" = None
 
     @abstractmethod
     def learn(self, evidence: Evidence) -> Any:

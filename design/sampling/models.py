@@ -1,20 +1,16 @@
-"""The blip models that the built-in samplers learn, made for one row at a time."""
+"""The blip models that the built-in samplers learn, made for one row at a time.
 
-import math
+Those that a trial can store need only NumPy, so that an assignment starts quickly.
+"""
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from design.sampling.base import Evidence
-from hal import HALBlip, HALRegressor
-from hal.blip.learner import MOST_PAIRED, Learner, Regression, quick_settings
+from hal.blip.regression import Regression
+from hal.blip.spread import Spread
 from hal.common.arrays import Floats
-from hal.common.errors import InputError
-from hal.loading import from_document
-from hal.models import saving
-
-_RESAMPLES = 100
+from hal.models.function import FittedFunction
 
 
 @dataclass(frozen=True)
@@ -23,9 +19,8 @@ class OutcomeBlip:
 
     regression: Regression
 
-    def blip(self, features: Floats) -> float:
-        untreated, treated = self.regression.arms(features)[:, 0]
-        return float(treated - untreated)
+    def blip(self, row: Floats) -> float:
+        return self.regression.blip_at(row)
 
 
 @dataclass(frozen=True)
@@ -34,37 +29,34 @@ class DirectBlip:
 
     regression: Regression
 
-    def blip(self, features: Floats) -> float:
-        return float(self.regression(features)[0])
+    def blip(self, row: Floats) -> float:
+        return float(self.regression(row[None])[0])
+
+
+@dataclass(frozen=True)
+class LassoBlip:
+    """HAL's regression of the pseudo-outcome."""
+
+    function: FittedFunction
+
+    def blip(self, row: Floats) -> float:
+        return self.function.at(row)
 
 
 @dataclass(frozen=True)
 class UncertainBlip:
-    """A `HALBlip`, without the input checks that a trial has already made."""
+    """An interval around HAL's blip, and the bootstrap's coefficients if they are needed."""
 
-    fit: HALBlip
+    spread: Spread
+    resamples: Floats  # (n_resamples, 1 + n_terms)
 
-    def blip(self, features: Floats) -> float:
-        model = self.fit.regressor_
-        return float(model.intercept_ + model._terms.combine(features, model.coef_)[0])
+    def centre_and_error(self, row: Floats) -> tuple[float, float]:
+        return self.spread.at(row)
 
-    def centre_and_error(self, features: Floats) -> tuple[float, float]:
-        (spread,) = self.fit._spreads.values()
-        values = spread.terms.evaluate(features)[:, 0]
-        scaled = spread.root[:, 0] + spread.root[:, 1:].dot(values)
-        return float(spread.coef[0] + spread.coef[1:].dot(values)), spread.pool(
-            math.sqrt(scaled.dot(scaled))
-        )
-
-    def chance_positive(self, features: Floats) -> float:
+    def chance_positive(self, row: Floats) -> float:
         """Return the share of bootstrap blips above zero, counting a tie as half."""
-        resamples, values = self.fit._resamples, self.fit.regressor_._terms.evaluate(features)[:, 0]
-        return (
-            float(
-                np.sign(resamples[:, 0] + resamples[:, 1:].dot(values)).sum() / len(resamples) + 1
-            )
-            / 2
-        )
+        blips = self.resamples[:, 0] + self.resamples[:, 1:].dot(self.spread.function.terms.at(row))
+        return float(np.sign(blips).mean() + 1) / 2
 
 
 @dataclass(frozen=True)
@@ -74,74 +66,24 @@ class EnsembleBlip:
     direct: UncertainBlip
     others: tuple[OutcomeBlip, ...]
 
-    def centre_and_error(self, features: Floats) -> tuple[float, float]:
-        centre, error = self.direct.centre_and_error(features)
-        return (centre + sum(own.blip(features) for own in self.others)) / (
-            1 + len(self.others)
-        ), error
+    def centre_and_error(self, row: Floats) -> tuple[float, float]:
+        centre, error = self.direct.centre_and_error(row)
+        total = centre + sum(other.blip(row) for other in self.others)
+        return total / (1 + len(self.others)), error
 
 
-def _known(evidence: Evidence) -> tuple[Floats, Floats, Floats]:
-    known = ~np.isnan(evidence.outcome)
-    return evidence.features[known], evidence.pseudo_outcome()[known], evidence.propensity[known]
+@dataclass(frozen=True)
+class LinearBlip:
+    """A normal posterior for a blip that is linear in the standardised features."""
+
+    centre: Floats
+    scale: Floats
+    coef: Floats  # the intercept first
+    covariance: Floats
+
+    def centre_and_error(self, row: Floats) -> tuple[float, float]:
+        terms = np.concatenate([[1.0], (row - self.centre) / self.scale])
+        return float(terms.dot(self.coef)), float(terms.dot(self.covariance).dot(terms)) ** 0.5
 
 
-def learn_uncertain(
-    evidence: Evidence, method: str | None, weighted: bool = False
-) -> UncertainBlip:
-    features, values, propensity = _known(evidence)
-    fit = HALBlip(
-        max_degree=2 if features.shape[1] <= MOST_PAIRED else "auto",
-        interval_methods=[method] if method else [],
-        n_bootstrap=_RESAMPLES,
-        **quick_settings(len(values)),
-    )
-    return UncertainBlip(
-        fit.fit_pseudo_outcome(
-            features, values, propensity * (1 - propensity) if weighted else None
-        )
-    )
-
-
-def learn_ensemble(evidence: Evidence) -> EnsembleBlip:
-    learners = (evidence._learner, Learner(None, 0, splines=True))
-    others = tuple(OutcomeBlip(evidence._data.fit(learner)) for learner in learners)
-    return EnsembleBlip(learn_uncertain(evidence, "undersmoothed", weighted=True), others)
-
-
-def learn_point(
-    evidence: Evidence, rule_from: str, learner: Any
-) -> OutcomeBlip | DirectBlip | UncertainBlip:
-    if rule_from == "outcome":
-        return OutcomeBlip(evidence._data.fit(evidence._learner))
-    if learner is None:
-        return learn_uncertain(evidence, None)
-    return DirectBlip(Learner(learner, 0).fit(*_known(evidence)[:2], evidence.names))
-
-
-def write_model(model: OutcomeBlip | UncertainBlip | EnsembleBlip) -> dict[str, Any]:
-    """Describe a HAL model in JSON's types. A protocol file can name no other kind."""
-    if isinstance(model, EnsembleBlip):
-        return {"ensemble": [write_model(model.direct), *map(write_model, model.others)]}
-    if isinstance(model, UncertainBlip):
-        return {"blip": saving.document(model.fit)}
-    fit, kept = model.regression.model, model.regression.kept
-    return (
-        {"constant": fit}
-        if kept is None
-        else {"outcome": saving.document(fit), "kept": kept.tolist()}
-    )
-
-
-def read_model(content: dict[str, Any], source: str) -> Any:
-    if "ensemble" in content:
-        direct, *others = (read_model(own, source) for own in content["ensemble"])
-        return EnsembleBlip(direct, tuple(others))
-    if "constant" in content:
-        return OutcomeBlip(Regression(float(content["constant"])))
-    fit = from_document(content.get("blip") or content.get("outcome"), source)
-    if isinstance(fit, HALBlip):
-        return UncertainBlip(fit)
-    if not isinstance(fit, HALRegressor) or len(content["kept"]) != fit.n_features_in_:
-        raise InputError(f"{source} is damaged. Restore it from a backup.")
-    return OutcomeBlip(Regression(fit, kept=np.array(content["kept"])))
+PointBlip = OutcomeBlip | DirectBlip | LassoBlip

@@ -1,31 +1,26 @@
-"""The built-in samplers."""
+"""The built-in samplers. Each imports its fitting code when it first learns, to start quickly."""
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from scipy.special import ndtr
-from sklearn.base import is_classifier
 
 from design.sampling.base import Choice, Evidence, Sampler, Step
-from design.sampling.models import (
-    EnsembleBlip,
-    UncertainBlip,
-    learn_ensemble,
-    learn_point,
-    learn_uncertain,
-)
-from hal.blip.intervals import one_thread
-from hal.blip.lasso import METHODS
+from design.sampling.models import EnsembleBlip, LinearBlip, PointBlip, UncertainBlip
+from hal.blip.spread import METHODS, IntervalMethod
 from hal.common import checks
-from hal.common.arrays import Floats
 from hal.common.errors import InputError
 from hal.common.estimate import critical_value
-from tmle.rules import apply_fixed
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+    from tmle.rules import FixedRule
 
 #: A constant, or a non-increasing value for each step from the first, the last of which then holds.
 Schedule = float | Sequence[float]
@@ -44,6 +39,14 @@ def _clip(probability: float, c: float) -> float:
 
 def _with_interval(probability: float, blip: float, half_width: float) -> Choice:
     return Choice(probability, blip, blip - half_width, blip + half_width)
+
+
+def _is_classifier(learner: "BaseEstimator | None") -> bool:
+    if learner is None:
+        return False
+    from sklearn.base import is_classifier
+
+    return bool(is_classifier(learner))
 
 
 def _at(schedule: Schedule, step: Step) -> float:
@@ -90,21 +93,23 @@ class BalancedSampler(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class _PointSampler(_Bounded):
-    learner: Any = None
-    rule_from: str = "outcome"
+    learner: "BaseEstimator | None" = None
+    rule_from: Literal["outcome", "blip"] = "outcome"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.check_choice("rule_from", self.rule_from, ("outcome", "blip"))
-        if self.rule_from == "blip" and self.learner is not None and is_classifier(self.learner):
+        if self.rule_from == "blip" and _is_classifier(self.learner):
             raise InputError(
                 "rule_from='blip' regresses a continuous pseudo-outcome, so learner must be "
                 "a regressor."
             )
 
-    def learn(self, evidence: Evidence) -> Any:
+    def learn(self, evidence: Evidence) -> PointBlip:
         """Fit the blip."""
-        return learn_point(evidence, self.rule_from, self.learner)
+        from design.sampling.learning import learn_point
+
+        return learn_point(evidence, self.rule_from == "outcome", self.learner)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,9 +134,9 @@ class SmoothSampler(_PointSampler):
         super().__post_init__()
         self._schedule("e")
 
-    def choose(self, model: Any, step: Step) -> Choice:
+    def choose(self, model: PointBlip, step: Step) -> Choice:
         """Apply G to the blip."""
-        blip = model.blip(step.features)
+        blip = model.blip(step.features[0])
         return Choice(smooth_probability(blip, _at(self.c, step), _at(self.e, step)), blip)
 
 
@@ -141,16 +146,16 @@ class _IntervalSampler(_Bounded):
 
     level: float = 0.95
     floor: Schedule = 0.01
-    learner: Any = None
+    learner: "BaseEstimator | None" = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._schedule("floor")
         checks.check_between("level", self.level, 0, 1)
 
-    def choose(self, model: Any, step: Step) -> Choice:
+    def choose(self, model: UncertainBlip | EnsembleBlip, step: Step) -> Choice:
         """Apply G to the interval's centre and half-width."""
-        blip, error = model.centre_and_error(step.features)
+        blip, error = model.centre_and_error(step.features[0])
         half = _normal_multiple(self.level) * error
         probability = smooth_probability(blip, _at(self.c, step), max(half, _at(self.floor, step)))
         return _with_interval(probability, blip, half)
@@ -172,7 +177,7 @@ class HALCISampler(_IntervalSampler):
         As in `hal.HALBlip.predict_interval`.
     """
 
-    method: str = "selected_basis"
+    method: IntervalMethod = "selected_basis"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -180,6 +185,8 @@ class HALCISampler(_IntervalSampler):
 
     def learn(self, evidence: Evidence) -> UncertainBlip:
         """Fit the blip and its interval."""
+        from design.sampling.learning import learn_uncertain
+
         return learn_uncertain(evidence, self.method)
 
 
@@ -196,6 +203,8 @@ class HALEnsembleSampler(_IntervalSampler):
 
     def learn(self, evidence: Evidence) -> EnsembleBlip:
         """Make the three fits."""
+        from design.sampling.learning import learn_ensemble
+
         return learn_ensemble(evidence)
 
 
@@ -206,16 +215,18 @@ class ThompsonSampler(_Bounded):
     ``c`` and ``learner`` are as in `HALCISampler`.
     """
 
-    learner: Any = None
+    learner: "BaseEstimator | None" = None
 
     def learn(self, evidence: Evidence) -> UncertainBlip:
         """Fit the blip and its bootstrap."""
-        return learn_uncertain(evidence, "selected_basis")
+        from design.sampling.learning import learn_uncertain
+
+        return learn_uncertain(evidence, "selected_basis", resamples=True)
 
     def choose(self, model: UncertainBlip, step: Step) -> Choice:
         """Count the bootstrap blips above zero."""
-        blip, error = model.centre_and_error(step.features)
-        probability = _clip(model.chance_positive(step.features), _at(self.c, step))
+        blip, error = model.centre_and_error(step.features[0])
+        probability = _clip(model.chance_positive(step.features[0]), _at(self.c, step))
         return _with_interval(probability, blip, _normal_multiple(0.95) * error)
 
 
@@ -227,27 +238,16 @@ class LinearThompsonSampler(_Bounded):
     treatment, with a normal prior whose standard deviation is the outcome's.
     """
 
-    def learn(self, evidence: Evidence) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return the features' centre and scale, and the posterior of the blip's coefficients."""
-        known = ~np.isnan(evidence.outcome)
-        features, y = evidence.features[known], evidence.outcome[known]
-        centre = features.mean(axis=0)
-        scale = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), np.inf)
-        main = np.column_stack([np.ones(len(y)), (features - centre) / scale])
-        design = np.hstack([main, main * (evidence.treatment[known, None] - 0.5)])
-        with one_thread():
-            inverse = np.linalg.inv(design.T @ design + np.eye(design.shape[1]))
-            coef = inverse @ (design.T @ (y - y.mean()))
-            noise = (((y - y.mean() - design @ coef) ** 2).sum() + 0.25) / (len(y) + 1)
-        effect = slice(main.shape[1], None)
-        return centre, scale, coef[effect], noise * inverse[effect, effect]
+    def learn(self, evidence: Evidence) -> LinearBlip:
+        """Return the posterior of the blip's coefficients."""
+        from design.sampling.learning import learn_linear
 
-    def choose(self, model: tuple[Floats, Floats, Floats, Floats], step: Step) -> Choice:
+        return learn_linear(evidence)
+
+    def choose(self, model: LinearBlip, step: Step) -> Choice:
         """Return the posterior probability that treatment is better."""
-        centre, scale, coef, covariance = model
-        terms = np.concatenate([[1.0], (step.features[0] - centre) / scale])
-        blip, error = float(terms.dot(coef)), float(terms.dot(covariance).dot(terms)) ** 0.5
-        probability = _clip(float(ndtr(blip / error)), _at(self.c, step))
+        blip, error = model.centre_and_error(step.features[0])
+        probability = _clip(NormalDist().cdf(blip / error), _at(self.c, step))
         return _with_interval(probability, blip, _normal_multiple(0.95) * error)
 
 
@@ -266,7 +266,7 @@ class ContrastSampler(_PointSampler):
         As in `SmoothSampler`.
     """
 
-    control: Any = 0
+    control: "FixedRule" = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -277,15 +277,17 @@ class ContrastSampler(_PointSampler):
                 f"control must be 0, 1, a probability or a function; got {self.control!r}."
             )
 
-    def choose(self, model: Any, step: Step) -> Choice:
+    def choose(self, model: PointBlip, step: Step) -> Choice:
         """Average the two rules."""
-        blip, control = model.blip(step.features), self.control
+        blip, control = model.blip(step.features[0]), self.control
         if callable(control):
+            from tmle.rules import apply_fixed
+
             control = float(apply_fixed("control", control, step.context())[0])
         return Choice(_clip((control + (blip > 0)) / 2, _at(self.c, step)), blip)
 
 
-SAMPLERS: dict[str, Any] = {
+SAMPLERS: dict[str, type[BalancedSampler | _Bounded]] = {
     "balanced": BalancedSampler,
     "smooth": SmoothSampler,
     "hal-ci": HALCISampler,
@@ -296,7 +298,7 @@ SAMPLERS: dict[str, Any] = {
 }
 
 
-def make_sampler(name: Any, settings: Mapping[str, Any] | None = None) -> Sampler:
+def make_sampler(name: object, settings: Mapping[str, object] | None = None) -> Sampler:
     """Build a sampler from its name and plain settings, or pass one through."""
     if isinstance(name, Sampler) and not settings:
         return name
@@ -308,5 +310,5 @@ def make_sampler(name: Any, settings: Mapping[str, Any] | None = None) -> Sample
             raise InputError(
                 f"The {name} sampler has no setting {key!r}. {checks.suggest(key, known)}"
             )
-    sampler: Sampler = SAMPLERS[name](**settings or {})
-    return sampler
+    build: Callable[..., Sampler] = SAMPLERS[name]
+    return build(**settings or {})

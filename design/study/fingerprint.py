@@ -4,14 +4,12 @@ import functools
 import hashlib
 import sys
 import types
-from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import joblib
 
-_ROOT = Path(__file__).parents[2]
-_PACKAGES = ("hal", "tmle", "design", "haltrial")
+from design.release import PACKAGES, release
+
 _LIBRARIES = frozenset({"site-packages", "dist-packages"})
 _BOOKKEEPING = frozenset(
     {
@@ -27,15 +25,8 @@ _BOOKKEEPING = frozenset(
 )
 
 
-@functools.cache
-def _release() -> str:
-    sources = sorted(path for package in _PACKAGES for path in (_ROOT / package).rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return " ".join([digest, *map(metadata.version, ("numpy", "scipy", "scikit-learn", "numba"))])
-
-
-def fingerprint(settings: Any) -> str:
-    return hashlib.sha256(repr([_release(), _describe(settings, {})]).encode()).hexdigest()[:32]
+def fingerprint(settings: object) -> str:
+    return hashlib.sha256(repr([release(), _describe(settings, {})]).encode()).hexdigest()[:32]
 
 
 def _is_installed(module: str | None) -> bool:
@@ -43,18 +34,18 @@ def _is_installed(module: str | None) -> bool:
     root = (module or "").partition(".")[0]
     file = getattr(sys.modules.get(root), "__file__", None) or ""
     return (
-        root in _PACKAGES
+        root in (*PACKAGES, "haltrial")
         or root in sys.stdlib_module_names
         or (root != "__main__" and not _LIBRARIES.isdisjoint(Path(file).parts))
     )
 
 
 def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(own) for own in code.co_consts if isinstance(own, types.CodeType))
+    inner = (_names(item) for item in code.co_consts if isinstance(item, types.CodeType))
     return set(code.co_names).union(*inner)
 
 
-def _describe(value: Any, seen: dict[int, Any]) -> Any:
+def _describe(value: object, seen: dict[int, tuple[int, object]]) -> object:
     """Follow a user's classes and functions into the code, constants and globals that they use."""
     if value is None or isinstance(value, str | bytes | int | float):
         return value
@@ -70,10 +61,10 @@ def _describe(value: Any, seen: dict[int, Any]) -> Any:
     return _describe(_parts(value), seen)
 
 
-def _parts(value: Any) -> Any:
+def _parts(value: object) -> object:
     if isinstance(value, types.ModuleType):
-        own = {name: item for name, item in vars(value).items() if not name.startswith("__")}
-        return value.__name__ if _is_installed(value.__name__) else own
+        names = {name: item for name, item in vars(value).items() if not name.startswith("__")}
+        return value.__name__ if _is_installed(value.__name__) else names
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, type):

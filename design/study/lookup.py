@@ -20,14 +20,14 @@ def get_scenario(name: str | Scenario) -> Scenario:
     if not names_code(name):
         raise InputError(f"There is no scenario or file {name!r}. {suggest(name, SCENARIOS)}")
     namespace, file, wanted = run_file(name)
-    instances = {key: own for key, own in namespace.items() if isinstance(own, Scenario)}
+    instances = {key: value for key, value in namespace.items() if isinstance(value, Scenario)}
     classes = {
-        key: own
-        for key, own in namespace.items()
-        if inspect.isclass(own)
-        and issubclass(own, Scenario)
-        and own.__module__ == MODULE
-        and not inspect.isabstract(own)
+        key: value
+        for key, value in namespace.items()
+        if inspect.isclass(value)
+        and issubclass(value, Scenario)
+        and value.__module__ == MODULE
+        and not inspect.isabstract(value)
     }
     options = (instances | classes) if wanted else (instances or classes)
     if not options:

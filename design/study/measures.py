@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,8 @@ import pandas as pd
 from design.sampling.base import Sampler
 from design.study.scenario import Scenario
 from design.study.simulation import Simulation, simulate
+from design.trial.analysis import read_log
+from hal.common.arrays import Vector
 from tmle.rules import Rule, best_arm
 
 _FRESH_STEPS = 300
@@ -38,7 +39,7 @@ class TrialDraw:
             seed=seed,
         )
 
-    def __call__(self, seed: np.random.SeedSequence) -> dict[str, Any]:
+    def __call__(self, seed: np.random.SeedSequence) -> dict[str, float | None]:
         run = self.simulate(seed)
         result = run.estimate(self.rule, self.baseline)
         (lower, upper), truth = result.conf_int(self.level), run.truth(result)
@@ -94,9 +95,9 @@ def final_rule(run: Simulation, fresh: Simulation) -> dict[str, float]:
     # Reading both logs as one table gives them the same features. No context uses "blip",
     # so that column can tell the two apart.
     both = pd.concat([run.log.assign(blip=0), fresh.log.assign(blip=1)], ignore_index=True)
-    series = trial._series(both, id="blip")
+    series = read_log(trial.protocol, both, id="blip")
     new = series.position >= count
-    arms = series.data.fit(trial._learner(None), ~new).arms(series.data.X[new])
+    arms = trial.learner_for(None).fit_outcome(series.data.take(~new)).arms(series.data.X[new])
     treat = best_arm(arms, trial.protocol.outcome.direction == "smaller")
     steps = series.position[new] - count
     gain = _gain(fresh)[steps]
@@ -106,13 +107,13 @@ def final_rule(run: Simulation, fresh: Simulation) -> dict[str, float]:
     }
 
 
-def mean_with_error(values: Any) -> tuple[float, float]:
+def mean_with_error(values: Vector) -> tuple[float, float]:
     """Return the mean of the values that exist, and its Monte Carlo standard error."""
     known = pd.Series(values, dtype=float).dropna()
     return float(known.mean()), float(known.sem())
 
 
-def spread_ratio(std_errors: Any, errors: Any) -> tuple[float, float]:
+def spread_ratio(std_errors: Vector, errors: Vector) -> tuple[float, float]:
     """Return the mean standard error over the errors' actual spread, and its Monte Carlo error."""
     std_errors, errors = np.asarray(std_errors, float), np.asarray(errors, float)
     if len(errors) < 2 or not errors.std() or not std_errors.any():

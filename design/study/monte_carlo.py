@@ -88,18 +88,18 @@ def sort_results(
     results: list[dict[str, Any]],
 ) -> tuple[list[dict[str, Any]], dict[int, str], tuple[str, ...]]:
     """Part finished draws from failed ones, and put all that went wrong into words."""
-    failures = {own["draw"]: own["error"] for own in results if "error" in own}
+    failures = {result["draw"]: result["error"] for result in results if "error" in result}
     notes = [
         f"{count} of {len(results)} draws failed, and are not in these figures: {error}"
         for error, count in Counter(failures.values()).most_common(5)
     ]
     if len(set(failures.values())) > len(notes):
         notes.append(f"In all, {len(failures)} draws failed.")
-    if refits := sum(own.get("failed_refits", 0) for own in results):
+    if refits := sum(result.get("failed_refits", 0) for result in results):
         notes.append(f"{refits} refits failed, and their trials went on with the model before.")
-    warned = Counter(message for own in results for message in own.get("warnings", ()))
+    warned = Counter(message for result in results for message in result.get("warnings", ()))
     notes += [f"{count} draws warned: {message}" for message, count in warned.most_common(3)]
-    return [own for own in results if "error" not in own], failures, tuple(notes)
+    return [result for result in results if "error" not in result], failures, tuple(notes)
 
 
 def check_design(

@@ -1,10 +1,10 @@
 """A scenario fitted to pilot data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from design.study.scenario import Row, Scenario
 from design.trial.protocol import LEADING, TRAILING, Covariate, Outcome
@@ -13,7 +13,8 @@ from hal.common.arrays import Floats
 from hal.common.errors import InputError
 from hal.models.encoding import describe_column, label
 from tmle import Context
-from tmle.history import Features, History
+from tmle.features import make_encoder
+from tmle.history import History
 from tmle.series import read_series
 from tmle.targeting import MARGIN
 
@@ -43,7 +44,7 @@ class PilotScenario(Scenario):
         available: str | None = None,
         smaller_is_better: bool = False,
         bounds: tuple[float, float] | None = None,
-        learner: Any = None,
+        learner: BaseEstimator | None = None,
     ) -> None:
         context = context or Context()
         if context.functions:
@@ -62,7 +63,7 @@ class PilotScenario(Scenario):
             bounds=bounds,
         )
         data, (low, high) = series.data, series.bounds
-        self._model = data.fit(Learner(learner, 0))
+        self._model = Learner(learner, 0).fit_outcome(data)
         self._limits = (low + MARGIN * (high - low), high - MARGIN * (high - low))
         blips = np.diff(np.clip(self._model.arms(data.X), *self._limits), axis=0)
         #: The lowest and highest effect of treatment, over the pilot's contexts.
@@ -95,19 +96,20 @@ class PilotScenario(Scenario):
             if column not in (treatment, outcome)
         }
         self.covariates = [
-            Covariate(names[column], "before" if column in context.current else "after", own)
-            for column, own in levels.items()
+            Covariate(names[column], "before" if column in context.current else "after", known)
+            for column, known in levels.items()
         ]
-        self._features = Features(
-            self.context, {names[column]: sorted(own) for column, own in levels.items() if own}
+        self._encoder = make_encoder(
+            self.context.features,
+            {names[column]: sorted(known) for column, known in levels.items() if known},
         )
-        self._kept = series.kept
+        self._features, self._kept = self.context.features, series.kept
 
         rows = frame.sort_values([name for name in (id, time) if name is not None], kind="stable")
         self._rows = [
             {
-                names[c]: None if pd.isna(row[c]) else label(row[c]) if own else float(row[c])
-                for c, own in levels.items()
+                names[c]: None if pd.isna(row[c]) else label(row[c]) if known else float(row[c])
+                for c, known in levels.items()
             }
             | {
                 "available": available is None or bool(row[available]),
@@ -125,7 +127,9 @@ class PilotScenario(Scenario):
             else (past[-1]["_source"] + 1) % len(self._rows)
         )
         history = (
-            past[-1]["_history"] if past else History(self._features, lambda _: pd.DataFrame())
+            past[-1]["_history"]
+            if past
+            else History(self._features, self._encoder, lambda _: pd.DataFrame())
         )
         if past:
             history.put(len(past) - 1, past[-1])

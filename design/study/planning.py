@@ -73,7 +73,7 @@ class Plan:
             )
         else:
             fewest, most = (
-                f"{own:,}" if own else f"over {self.table.index[-1]:,}" for own in self.steps_range
+                f"{end:,}" if end else f"over {self.table.index[-1]:,}" for end in self.steps_range
             )
             answer = (
                 f"About {self.steps:,} steps give {wanted} "
@@ -172,7 +172,7 @@ def plan(
 
     table = pd.DataFrame(index=pd.Index(looks, name="steps"))
     for name in ("width", "coverage") if baseline is None else ("width", "power", "coverage"):
-        by_look = np.array([own[name] for own in finished], float).T
+        by_look = np.array([result[name] for result in finished], float).T
         table[[name, f"{name}_mc_error"]] = [mean_with_error(values) for values in by_look]
     margin = table[measure] - goal if measure == "power" else goal - table[measure]
 

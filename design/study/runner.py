@@ -6,20 +6,22 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 
 from design.study.fingerprint import fingerprint
-from hal.blip.intervals import one_thread
-from hal.common.checks import check_count, count_threads
+from design.study.workers import in_processes, on_dask
+from hal.common.checks import check_count
 from hal.common.errors import InputError
+from hal.common.limits import check_limit
+from hal.common.threads import count_threads, one_thread
 
 #: Takes a seed and returns a dict of JSON's types.
 Draw = Callable[[np.random.SeedSequence], dict[str, Any]]
-MAX_DRAWS = 1_000_000
+MAX_DRAWS, MAX_JOBS = 1_000_000, 1024
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,14 @@ class Runner:
         return [done[number] for number in range(n_draws)]
 
     def _lines(self, draw: Draw, wanted: list[int], seed: int) -> Iterator[str]:
+        run, jobs = partial(_run_one, draw, seed), count_threads(self.jobs)
+        check_limit("jobs asks for", jobs, MAX_JOBS, "processes", "Use -1 for one on each core.")
         if self.scheduler is not None:
-            yield from _on_dask(self.scheduler, draw, wanted, seed)
-        elif wanted:
-            with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
-                pool = joblib.Parallel(count_threads(self.jobs), return_as="generator_unordered")
-                yield from pool(joblib.delayed(_run_one)(draw, number, seed) for number in wanted)
+            results = on_dask(run, wanted, self.scheduler)
+        else:
+            results = in_processes(run, wanted, jobs) if wanted else iter(())
+        for number, line in results:
+            yield line or _failure(number, RuntimeError("its workers kept dying"))
 
 
 def _read_kept(path: Path) -> dict[int, dict[str, Any]]:
@@ -80,38 +84,14 @@ def _failure(number: int, error: BaseException) -> str:
     return json.dumps({"draw": number, "error": f"{type(error).__name__}: {error}"})
 
 
-def _run_one(draw: Draw, number: int, seed: int) -> str:
+def _run_one(draw: Draw, seed: int, number: int) -> str:
     try:
         with one_thread(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = draw(np.random.SeedSequence(seed, spawn_key=(number,)))
         raised = sorted(
-            {str(own.message) for own in caught if issubclass(own.category, UserWarning)}
+            {str(one.message) for one in caught if issubclass(one.category, UserWarning)}
         )
         return json.dumps({"draw": number} | result | ({"warnings": raised} if raised else {}))
     except Exception as error:
         return _failure(number, error)
-
-
-def _on_dask(address: str, draw: Draw, wanted: list[int], seed: int) -> Iterator[str]:
-    try:
-        from distributed import Client, KilledWorker, as_completed
-    except ImportError:
-        raise InputError(
-            "A scheduler needs Dask. Install haltrial with its 'dask' extra."
-        ) from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except OSError as error:
-        raise InputError(
-            f"No Dask scheduler answered at {address}. Start one, or check the address."
-        ) from error
-    with client:
-        futures = client.map(lambda number: _run_one(draw, number, seed), wanted, pure=False)
-        numbers = {future.key: number for future, number in zip(futures, wanted, strict=True)}
-        # Dask itself runs a dead worker's draws again elsewhere, a few times.
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                yield future.result()
-            except KilledWorker:
-                yield _failure(numbers[future.key], RuntimeError("its workers kept dying"))

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from design.sampling.base import Sampler
 from design.sampling.samplers import make_sampler
 from design.study.lookup import get_scenario
 from design.study.scenario import Row, Scenario
-from design.trial.events import FAILED_REFIT
+from design.trial.analysis import estimate_log
 from design.trial.loop import Trial
 from design.trial.protocol import Protocol
 from hal.common.arrays import Floats
@@ -46,17 +46,18 @@ class Simulation:
     @property
     def n_failed_refits(self) -> int:
         """How many refits failed, leaving the trial with its last model."""
-        return sum(event.kind == FAILED_REFIT for event in self.trial._events)
+        return self.trial.n_failed_refits
 
     def estimate(
         self,
         rule: Rule = "sequential",
         baseline: Rule | None = None,
-        learner: Any = None,
+        learner: BaseEstimator | None = None,
         steps: int | None = None,
     ) -> ValueEstimate:
         """Analyse the log, or only its first ``steps``, as `Trial.estimate` does."""
-        return self.trial._estimate(self.log.iloc[:steps], rule, baseline, learner)
+        trial, log = self.trial, self.log.iloc[:steps]
+        return estimate_log(trial.protocol, log, rule, baseline, trial.learner_for(learner))
 
     def true_values(self, result: ValueEstimate) -> pd.Series:
         """Return what ``result`` aims at in each scored step. Their mean is its true target."""
@@ -74,13 +75,10 @@ class Simulation:
 def make_protocol(
     scenario: Scenario, sampler: str | Sampler, run_in: int, refit_every: int
 ) -> Protocol:
-    options: dict[str, Any] = {
-        "outcome": scenario.outcome,
-        "covariates": scenario.covariates,
-        "context": scenario.context,
-    }
     return Protocol(
-        **options,
+        outcome=scenario.outcome,
+        covariates=scenario.covariates,
+        context=scenario.context,  # type: ignore[arg-type]  # None is its default
         sampler=make_sampler(sampler),
         run_in=run_in,
         refit_every=refit_every,
@@ -117,11 +115,12 @@ def simulate(
     rng = np.random.default_rng(sequence)
     trial = Trial(make_protocol(scenario, sampler, run_in, refit_every), int(rng.integers(2**63)))
     name, (low, high) = scenario.outcome.name, scenario.outcome.limits
+    before, after = trial.protocol.measured("before"), trial.protocol.measured("after")
     past: list[Row] = []
     means = []
     for step in range(1, check_steps(steps) + 1):
         now = dict(scenario.before(past, rng))
-        given = {key: now[key] for key in trial._before if key in now}
+        given = {key: now[key] for key in before if key in now}
         treatment = trial.assign(given, available=now.get("available", True)).treatment
         arms = (scenario.mean(past, now, 0), scenario.mean(past, now, 1))
         if not (low <= arms[0] <= high and low <= arms[1] <= high):
@@ -133,7 +132,7 @@ def simulate(
         now.update(scenario.after(past, now, rng))
         trial.record(
             now[name] if now.get("observed", True) else None,
-            {key: now[key] for key in trial._after},
+            {key: now[key] for key in after},
         )
         past.append(now)
         means.append(arms)

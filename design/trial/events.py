@@ -1,22 +1,79 @@
 """What happens in a trial. Its whole state is the list of its events."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-ASSIGN, RECORD, CORRECT, REFIT, FAILED_REFIT = (
-    "assign",
-    "record",
-    "correct",
-    "refit",
-    "failed_refit",
-)
+import msgspec
+
+from hal.models.records import Index, Record
+from tmle.features import Value
+
+
+class Assigned(Record, frozen=True):
+    """A step's draw. The fields are those of `Assignment`, with the values it was drawn from."""
+
+    available: bool
+    values: dict[str, Value]
+    treatment: Annotated[int, msgspec.Meta(ge=0, le=1)]
+    propensity: Annotated[float, msgspec.Meta(gt=0, lt=1)] | None
+    blip: float | None
+    lower: float | None
+    upper: float | None
+    notice: str | None
+
+
+class Recorded(Record, frozen=True):
+    values: dict[str, Value]  # the outcome, and covariates measured after treatment
+
+
+class Corrected(Record, frozen=True):
+    values: dict[str, Value]
+    old: dict[str, Value]
+    reason: str
+
+
+class Refitted(Record, frozen=True):
+    kept: list[Index]  # the encoded features that the model reads
+    saw: Index  # the fit learnt from this many events; others may have come while it ran
+    release: str | None = None  # a digest of the code that fitted it
+
+
+class RefitFailed(Record, frozen=True):
+    error: str
+    saw: Index
+
+
+Content = Assigned | Recorded | Corrected | Refitted | RefitFailed
+CONTENTS: dict[str, type[Content]] = {
+    "assign": Assigned,
+    "record": Recorded,
+    "correct": Corrected,
+    "refit": Refitted,
+    "failed_refit": RefitFailed,
+}
+_KINDS = {content: kind for kind, content in CONTENTS.items()}
 
 
 class Event(NamedTuple):
+    step: int
+    content: Content
+    model: object = None  # of a refit
+
+    @property
+    def kind(self) -> str:
+        return _KINDS[type(self.content)]
+
+
+class Entry(NamedTuple):
+    """An event as an audit finds it."""
+
     kind: str
     step: int
-    content: dict[str, Any]
-    model: Any = None  # of a refit
+    event: Event | None  # None if it is too damaged to read
+    time: str | None = None
+    intact: bool = True  # whether its digest holds
+    stored_model: Callable[[Refitted], object] | None = None
 
 
 @dataclass(frozen=True)
@@ -48,12 +105,24 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Verification:
-    """The result of replaying a trial. ``mismatch`` describes the first one, at ``step``."""
+    """The result of replaying a trial.
+
+    Attributes
+    ----------
+    step, mismatch
+        Where the first mismatch is, and what it is.
+    n_stored_models
+        How many models were taken from the file instead of being fitted again.
+    note
+        Why, if that was not asked for.
+    """
 
     n_steps: int
     n_failed_refits: int
     step: int | None = None
     mismatch: str | None = None
+    n_stored_models: int = 0
+    note: str | None = None
 
     @property
     def ok(self) -> bool:

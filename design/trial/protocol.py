@@ -4,27 +4,26 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
-
-import pandas as pd
+from functools import cached_property
+from typing import Literal, SupportsFloat, cast
 
 from design.sampling.base import Sampler
 from design.sampling.samplers import HALCISampler, make_sampler
 from design.spelling import NO, YES, is_missing
 from hal.common import checks
+from hal.common.checks import is_absent
 from hal.common.errors import InputError
-from hal.models.encoding import label
+from hal.models.encoding import Encoder, check_levels, label
 from tmle import Context
-from tmle.history import Features
-from tmle.series import check_bounds
+from tmle.features import Value, make_encoder
 
-Value = float | str | None
 #: The log's own columns, before and after the user's.
 LEADING, TRAILING = ("step", "available", "treatment", "propensity"), ("blip", "lower", "upper")
 FEWEST_STEPS = 10
+Timing = Literal["before", "after"]
 
 
-def _check_name(name: Any, reserved: Sequence[str]) -> None:
+def _check_name(name: object, reserved: Sequence[str]) -> None:
     if (
         not isinstance(name, str)
         or not name
@@ -38,13 +37,13 @@ def _check_name(name: Any, reserved: Sequence[str]) -> None:
         raise InputError(f"The name {name!r} is taken by the trial's log. Choose another.")
 
 
-def _read_number(name: str, value: Any, bounds: tuple[float, float] | None) -> float | None:
+def _read_number(name: str, value: object, bounds: tuple[float, float] | None) -> float | None:
     if type(value) is not float:
         if isinstance(value, str):
             word = value.strip().casefold()
             value = None if is_missing(word) else 1 if word in YES else 0 if word in NO else value
         try:
-            value = math.nan if value is None or value is pd.NA else float(value)
+            value = math.nan if is_absent(value) else float(cast(SupportsFloat, value))
         except (TypeError, ValueError):
             raise InputError(f"{name} must be a number or missing; got {value!r}.") from None
     if math.isnan(value):
@@ -61,13 +60,13 @@ class Outcome:
 
     name: str = "outcome"
     bounds: tuple[float, float] | None = None
-    direction: str = "larger"
+    direction: Literal["larger", "smaller"] = "larger"
 
     def __post_init__(self) -> None:
         _check_name(self.name, (*LEADING, *TRAILING))
         checks.check_choice("direction", self.direction, ("larger", "smaller"))
         if self.bounds is not None:
-            object.__setattr__(self, "bounds", check_bounds(self.bounds))
+            object.__setattr__(self, "bounds", checks.check_bounds(self.bounds))
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -75,12 +74,13 @@ class Outcome:
         return self.bounds or (0.0, 1.0)
 
     @property
-    def _worst_and_range(self) -> tuple[float, float]:
-        """Return ``a`` and ``b`` such that ``(y - a) / b`` is on [0, 1] with larger better."""
+    def worst_and_range(self) -> tuple[float, float]:
+        """Internal: ``a`` and ``b`` such that ``(y - a) / b`` is on [0, 1] with larger better."""
         low, high = self.limits
         return (low, high - low) if self.direction == "larger" else (high, low - high)
 
-    def _read(self, value: Any) -> float | None:
+    def read(self, value: object) -> float | None:
+        """Internal: check a value, and return it as it is stored."""
         number = _read_number(self.name, value, self.bounds)
         if self.bounds is None and number not in (0, 1, None):
             raise InputError(
@@ -94,7 +94,7 @@ class Covariate:
     """A covariate measured "before" or "after" treatment: a number, or one of ``levels``."""
 
     name: str
-    measured: str = "before"
+    measured: Timing = "before"
     levels: Sequence[str] | None = None
     bounds: tuple[float, float] | None = None
 
@@ -102,17 +102,18 @@ class Covariate:
         _check_name(self.name, (*LEADING, *TRAILING, "outcome"))
         checks.check_choice("measured", self.measured, ("before", "after"))
         if self.bounds is not None:
-            object.__setattr__(self, "bounds", check_bounds(self.bounds))
+            object.__setattr__(self, "bounds", checks.check_bounds(self.bounds))
         if self.levels is None:
             return
         listed = isinstance(self.levels, list | tuple)
-        if not listed or not all(isinstance(own, str | numbers.Integral) for own in self.levels):
+        if not listed or not all(isinstance(one, str | numbers.Integral) for one in self.levels):
             raise InputError(f"levels must be a list of names; got {self.levels!r}.")
         levels = tuple(map(label, self.levels))
         if len({level.casefold() for level in levels}) != len(levels) or not levels or self.bounds:
             raise InputError(
                 f"levels must be distinct names, and go without bounds; got {self.levels!r}."
             )
+        check_levels(f"The covariate {self.name!r}", levels)
         for level in levels:
             if is_missing(level) or level != " ".join(level.split()):
                 raise InputError(
@@ -120,10 +121,11 @@ class Covariate:
                 )
         object.__setattr__(self, "levels", levels)
 
-    def _read(self, value: Any) -> Value:
+    def read(self, value: object) -> Value:
+        """Internal: check a value, and return it as it is stored."""
         if self.levels is None:
             return _read_number(self.name, value, self.bounds)
-        if pd.isna(value) or is_missing(label(value)):
+        if is_absent(value) or is_missing(label(value)):
             return None
         for level in self.levels:
             if level.casefold() == label(value).strip().casefold():
@@ -170,7 +172,7 @@ class Protocol:
         ]
         for name, part, kind in [
             *parts,
-            *(("covariates", own, Covariate) for own in self.covariates),
+            *(("covariates", one, Covariate) for one in self.covariates),
         ]:
             if not isinstance(part, kind):
                 raise InputError(f"{name} takes {kind.__name__}(...); got {part!r}.")
@@ -181,29 +183,31 @@ class Protocol:
         names = [self.outcome.name, *(covariate.name for covariate in self.covariates)]
         if len({name.casefold() for name in names}) < len(names):
             raise InputError(f"The outcome and the covariates need distinct names; got {names}.")
-        before = list(self._measured("before"))
+        before = list(self.measured("before"))
         if self.context is None:
             object.__setattr__(self, "context", Context(current=before))
-        self.context._check([*names, "treatment"], "treatment", self.outcome.name)
+        self.context.check([*names, "treatment"], "treatment", self.outcome.name)
         for name in self.context.current:
             if name not in before:
                 raise InputError(
                     f"context.current has {name!r}, which is measured after treatment. Use its "
                     "lags instead."
                 )
-        self._features()
+        _ = self.encoder  # refuses a mean of text
 
-    def _measured(self, when: str) -> dict[str, Covariate]:
-        return {own.name: own for own in self.covariates if own.measured == when}
+    def measured(self, when: Timing) -> dict[str, Covariate]:
+        """Return by name the covariates measured "before" or "after" treatment."""
+        return {one.name: one for one in self.covariates if one.measured == when}
 
-    def _features(self) -> Features:
-        return Features(
-            self.context, {own.name: sorted(own.levels) for own in self.covariates if own.levels}
-        )
+    @cached_property
+    def encoder(self) -> Encoder:
+        """Internal: turns the context's values into features."""
+        levels = {one.name: sorted(one.levels) for one in self.covariates if one.levels}
+        return make_encoder(self.context.features, levels)
 
 
 def read_values(
-    expected: Mapping[str, Covariate], given: Mapping[str, Any] | None, when: str
+    expected: Mapping[str, Covariate], given: Mapping[str, object] | None, when: Timing
 ) -> dict[str, Value]:
     """Check the values passed to assign or to record."""
     values = {}
@@ -213,5 +217,5 @@ def read_values(
                 f"{name!r} is not a covariate measured {when} treatment. "
                 f"{checks.suggest(name, expected)}"
             )
-        values[name] = expected[name]._read(value)
+        values[name] = expected[name].read(value)
     return values

@@ -42,7 +42,7 @@ def _within(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def _table(content: Any, known: Iterable[str] | None) -> dict[str, Any]:
+def _table(content: object, known: Iterable[str] | None) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"this must be a table of keys and values; got {content!r}.")
     for key in content:
@@ -51,8 +51,8 @@ def _table(content: Any, known: Iterable[str] | None) -> dict[str, Any]:
     return dict(content)
 
 
-def from_tables(content: dict[str, Any]) -> Protocol:
-    options = _table(content, [own.name for own in dataclasses.fields(Protocol)])
+def from_tables(content: object) -> Protocol:
+    options = _table(content, [field.name for field in dataclasses.fields(Protocol)])
     if "outcome" not in options:
         raise InputError(
             'the [outcome] table is missing. Add it, with type = "binary" or with bounds.'
@@ -69,15 +69,15 @@ def from_tables(content: dict[str, Any]) -> Protocol:
     with _within("[covariates]"):
         listed = _table(options.get("covariates", {}), None)
     options["covariates"] = []
-    for name, own in listed.items():
+    for name, keys in listed.items():
         with _within(f"[covariates.{name}]"):
-            if "measured" not in _table(own, ("measured", "levels", "bounds")):
+            if "measured" not in _table(keys, ("measured", "levels", "bounds")):
                 raise InputError(
                     'say when it is measured, with measured = "before" or "after" treatment.'
                 )
-            options["covariates"].append(Covariate(name, **own))
+            options["covariates"].append(Covariate(name, **keys))
     with _within("[context]"):
-        before = [own.name for own in options["covariates"] if own.measured == "before"]
+        before = [one.name for one in options["covariates"] if one.measured == "before"]
         context = _table(options.get("context", {}), _CONTEXT_KEYS)
         context.setdefault("current", before)
         options["context"] = Context(**context)
@@ -89,7 +89,7 @@ def from_tables(content: dict[str, Any]) -> Protocol:
 
 def to_tables(protocol: Protocol) -> dict[str, Any]:
     """Write out every setting, so that a later change of default cannot alter a running trial."""
-    sampler: Any = protocol.sampler
+    sampler = protocol.sampler
     names = [
         name
         for name, kind in SAMPLERS.items()
@@ -106,11 +106,9 @@ def to_tables(protocol: Protocol) -> dict[str, Any]:
             "HAL, or the balanced one, and no functions."
         )
 
-    def filled(own: Any, skip: str = "") -> dict[str, Any]:
+    def filled(part: object, skip: str = "") -> dict[str, object]:
         return {
-            key: value
-            for key, value in dataclasses.asdict(own).items()
-            if value is not None and key != skip
+            key: value for key, value in vars(part).items() if value is not None and key != skip
         }
 
     return {
@@ -119,7 +117,7 @@ def to_tables(protocol: Protocol) -> dict[str, Any]:
         "refit_every": int(protocol.refit_every),
         "outcome": filled(protocol.outcome)
         | {"type": "continuous" if protocol.outcome.bounds else "binary"},
-        "covariates": {own.name: filled(own, "name") for own in protocol.covariates},
+        "covariates": {one.name: filled(one, "name") for one in protocol.covariates},
         "context": filled(protocol.context, "functions"),
         "sampler": {"name": names[0]} | filled(sampler),
     }

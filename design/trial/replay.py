@@ -2,50 +2,118 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
-from design.trial.events import ASSIGN, FAILED_REFIT, REFIT, Event, Verification
+from design.release import release
+from design.trial.events import Assigned, Entry, Event, RefitFailed, Refitted, Verification
+from design.trial.policy import Refit
+from design.trial.protocol import Protocol
 from design.trial.state import State
+from hal.common.errors import ComputeError
 
 # Another processor may round a refit differently.
 _TOLERANCE = 1e-6
 
 
-def replay(
-    state: State,
-    events: Sequence[Event],
-    intact: Sequence[bool],
-    stored_model: Callable[[int], Any] | None,
+def verify(
+    protocol: Protocol, seed: int, entries: Sequence[Entry], stored_models: bool
 ) -> Verification:
-    """Check the events on a fresh state. Without ``stored_model``, models are fitted again."""
-    n_steps = sum(event.kind == ASSIGN for event in events)
-    n_failed = sum(event.kind == FAILED_REFIT for event in events)
-    for number, (event, unchanged) in enumerate(zip(events, intact, strict=True), 1):
-        mismatch = _check(state, event)
-        if mismatch is None and not unchanged:
-            mismatch = f"its {event.kind} entry, or what precedes it, was edited afterwards"
-        if mismatch is not None:
-            return Verification(n_steps, n_failed, event.step, f"Step {event.step}: {mismatch}.")
-        if event.kind != REFIT:
-            state.apply(event)
-        elif stored_model is None:
-            state.apply(state.refit())
-        else:
-            state.apply(event._replace(model=stored_model(number)))
-    return Verification(n_steps, n_failed)
+    """Fit every model again. If that fails, use the stored ones that another release fitted."""
+
+    def replay(use_stored: Callable[[Refitted], bool]) -> Verification:
+        return _replay(State(protocol, seed), entries, use_stored)
+
+    def is_foreign(refit: Refitted) -> bool:
+        return refit.release != release()
+
+    if stored_models:
+        return replay(lambda _: True)
+    if not any(map(is_foreign, _refits(entries))):
+        return replay(lambda _: False)
+    try:
+        found, reason = replay(lambda _: False), "this release fits them differently"
+        if found.ok:
+            return found
+    except ComputeError as error:
+        reason = f"they could not be fitted again here ({error.__cause__})"
+    found = replay(is_foreign)
+    if not found.ok:
+        return found
+    note = (
+        f"{found.n_stored_models:,} models were fitted by another release, and {reason}. Their "
+        "probabilities and draws were checked against the stored models."
+    )
+    return replace(found, note=note)
 
 
-def _check(state: State, event: Event) -> str | None:
-    if event.kind in (REFIT, FAILED_REFIT):
-        return None if state.refit_is_due() else "the log has a refit that was not due"
-    if event.kind != ASSIGN:
-        return None
-    logged = event.content
-    if logged["available"] and state.refit_is_due():
+def _refits(entries: Sequence[Entry]) -> list[Refitted]:
+    contents = (entry.event.content for entry in entries if entry.event)
+    return [content for content in contents if isinstance(content, Refitted)]
+
+
+def _replay(
+    state: State, entries: Sequence[Entry], use_stored: Callable[[Refitted], bool]
+) -> Verification:
+    found = Verification(
+        n_steps=sum(entry.kind == "assign" for entry in entries),
+        n_failed_refits=sum(entry.kind == "failed_refit" for entry in entries),
+    )
+    # A fit saw the events up to some point before it was logged, so its data are taken there.
+    starts = {refit.saw for refit in _refits(entries) if not use_stored(refit)}
+    begun: dict[int, Refit] = {}
+    for entry in entries:
+        if state.n_events in starts and state.refit_is_due():
+            begun[state.n_events] = state.begin_refit()
+        event, mismatch = entry.event, _check(state, entry)
+        if event is not None and mismatch is None and isinstance(event.content, Refitted):
+            refit = event.content
+            if entry.stored_model is not None and use_stored(refit):
+                event = event._replace(model=entry.stored_model(refit))
+                found = replace(found, n_stored_models=found.n_stored_models + 1)
+            elif refit.saw in begun:
+                event = _fit_again(begun[refit.saw])._replace(step=event.step)
+            else:
+                mismatch = "the log has a refit from data at which none was due"
+            begun.clear()
+        if event is None or mismatch is not None:
+            return replace(found, step=entry.step, mismatch=f"Step {entry.step}: {mismatch}.")
+        state.apply(event)
+    return found
+
+
+def _fit_again(refit: Refit) -> Event:
+    event = refit.run()
+    if isinstance(event.content, RefitFailed):
+        raise ComputeError(
+            f"The model of step {refit.step} could not be fitted again ({event.content.error}). "
+            "That says nothing against the trial. Mend the cause, or check the stored models "
+            "instead (--stored-models)."
+        ) from RuntimeError(event.content.error)
+    return event
+
+
+def _check(state: State, entry: Entry) -> str | None:
+    content = entry.event.content if entry.event else None
+    mismatch = None
+    if isinstance(content, Refitted | RefitFailed) and not state.refit_is_due():
+        mismatch = "the log has a refit that was not due"
+    elif isinstance(content, Assigned):
+        try:
+            mismatch = _check_draw(state, content)
+        except (TypeError, ValueError):
+            if entry.intact:
+                raise
+    if mismatch is None and not entry.intact:
+        return f"its {entry.kind} entry, or what precedes it, was damaged or edited afterwards"
+    return mismatch
+
+
+def _check_draw(state: State, logged: Assigned) -> str | None:
+    if logged.available and state.refit_is_due():
         return "a refit was due, and the log has none"
-    replayed = state.decide(logged["values"], logged["available"]).content
+    replayed = state.decide(logged.values, logged.available)
     for name in ("propensity", "treatment"):
-        found, expected = logged[name], replayed[name]
+        found, expected = getattr(logged, name), getattr(replayed, name)
         same = found == expected or (
             None not in (found, expected) and math.isclose(found, expected, abs_tol=_TOLERANCE)
         )

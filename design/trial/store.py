@@ -1,240 +1,197 @@
-"""A trial's SQLite file: its protocol, its seed, and a list of events that only grows."""
+"""A stored trial: its protocol, its seed, and a chain of events that only grows."""
 
-import hashlib
 import json
-import os
-import shutil
 import sqlite3
-import tempfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from design.sampling.models import read_model, write_model
-from design.trial.events import ASSIGN, CORRECT, FAILED_REFIT, RECORD, REFIT, Event
-from hal.common.errors import InputError
+import msgspec
+import numpy as np
 
-APPLICATION_ID = int.from_bytes(b"HALt")
-VERSION = 1
-_WAIT = 120.0  # seconds, for another writer
-_SCHEMA = f"""
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-CREATE TABLE trial (protocol TEXT NOT NULL, seed TEXT NOT NULL, created TEXT NOT NULL);
-CREATE TABLE events (
-    number INTEGER PRIMARY KEY,
-    kind TEXT NOT NULL,
-    step INTEGER NOT NULL,
-    content TEXT NOT NULL,
-    time TEXT NOT NULL,
-    digest TEXT NOT NULL,
-    model TEXT
-);
-CREATE UNIQUE INDEX once_per_step ON events (kind, step) WHERE kind IN ('assign', 'record');
-"""
+from design.sampling.stored import read_model, write_model
+from design.trial import database
+from design.trial.events import CONTENTS, Assigned, Entry, Event, RefitFailed, Refitted
+from design.trial.protocol import Protocol
+from design.trial.protocol_file import from_tables, to_tables
+from hal.common.errors import ConflictError, DamagedFileError
+from hal.common.limits import limits_waived
+from hal.models.records import reading, require, to_json
+
+_HEADER = "SELECT protocol, seed, created FROM trial"
+_EVENTS = "SELECT number, digest, kind, step, content, time, model FROM events"
 
 
-class StoreError(OSError):
-    """A trial file could not be read or written. Nothing acknowledged has been lost."""
+class _Row(NamedTuple):
+    """A row of the table of events. Its digest covers the one before it and the later fields."""
+
+    number: int
+    digest: str
+    kind: str
+    step: int
+    content: str
+    time: str
+    model: str | None
 
 
 def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
-
-
-def _plain(value: Any) -> Any:
-    return value.item()  # a NumPy scalar
-
-
-def create(path: Path, protocol: dict[str, Any], seed: int) -> None:
-    """Build the file aside and link it into place, which fails if the name is taken."""
-    taken = FileExistsError(
-        f"{path} already exists, and a trial is never overwritten. Choose another name."
-    )
-    if os.path.lexists(path):
-        raise taken
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
-    handle, partial = tempfile.mkstemp(".partial", path.name, path.parent)
-    os.close(handle)
-    try:
-        with closing(sqlite3.connect(partial)) as connection, connection:
-            connection.executescript(_SCHEMA)
-            row = (json.dumps(protocol, default=_plain), str(seed), _now())
-            connection.execute("INSERT INTO trial VALUES (?, ?, ?)", row)
-        _publish(Path(partial), path)
-    except FileExistsError:
-        raise taken from None
-    except sqlite3.Error as error:
-        raise StoreError(f"{path} could not be created: {error}.") from error
-    finally:
-        Path(partial).unlink()
-
-
-def _publish(partial: Path, path: Path) -> None:
-    try:
-        os.link(partial, path)
-    except FileExistsError:
-        raise
-    except OSError:  # a file system without links
-        with partial.open("rb") as source, path.open("xb") as copy:
-            shutil.copyfileobj(source, copy)
-            copy.flush()
-            os.fsync(copy.fileno())
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        os.fsync(folder)
-        os.close(folder)
+def create(path: Path, protocol: Protocol, seed: int) -> None:
+    tables = json.dumps(to_tables(protocol), default=np.generic.item)
+    database.create(path, (tables, str(seed), _now()))
 
 
 class Store:
-    """An open trial file. All reading and writing happens inside `transaction`."""
+    """An open trial file. It is not for several threads at once, `close` and `audit` apart."""
 
     def __init__(self, path: Path) -> None:
-        if not path.is_file():
-            raise FileNotFoundError(
-                f"There is no trial at {path}. Start one with 'haltrial trial new'."
-            )
-        self.path = path
-        with self._translated():
-            self._connection = sqlite3.connect(
-                f"{path.resolve().as_uri()}?mode=rw",
-                _WAIT,
-                isolation_level=None,
-                check_same_thread=False,
-                uri=True,
-            )
-        try:
-            self._read_header()
-        except BaseException:
-            self.close()
-            raise
-
-    def _read_header(self) -> None:
-        run = self._connection.execute
-        with self._translated():
-            if run("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-                raise self._not_a_trial()
-            if (version := run("PRAGMA user_version").fetchone()[0]) != VERSION:
-                raise InputError(
-                    f"{self.path} has format version {version}, and this release reads version "
-                    f"{VERSION}. Upgrade haltrial."
-                )
-            run("PRAGMA synchronous = EXTRA")
-            run("PRAGMA fullfsync = ON")
-            header = run("SELECT protocol, seed, created FROM trial").fetchone()
-        try:
-            self.protocol, self.seed = json.loads(header[0]), int(header[1])
-        except (TypeError, ValueError):
-            raise self._damaged("its protocol is unreadable") from None
-        self._first_digest = _digest(*header)
+        self._database = database.Database(path)
+        with self._database.transaction(write=False) as connection:
+            self._header = connection.execute(_HEADER).fetchone()
+        with self._reading("the protocol"), limits_waived():
+            self.protocol = from_tables(json.loads(self._header[0]))
+            self.seed = int(self._header[1])
+            require(self.seed >= 0, "its seed is negative")
+        self._start = (0, database.digest(*self._header))
+        #: The number and digest of the last event that this process has read or committed.
+        self._seen = self._start
+        self._reached = self._start  # the same, within a transaction that may yet fail
 
     def close(self) -> None:
-        self._connection.close()
+        self._database.close()
 
-    def _not_a_trial(self) -> ValueError:
-        return InputError(f"{self.path} is not a haltrial trial file. Check the path.")
-
-    def _damaged(self, how: str) -> ValueError:
-        return InputError(f"{self.path} is damaged: {how}. Restore it from a backup.")
+    def _reading(self, what: str) -> AbstractContextManager[None]:
+        return reading(f"In {self._database.path}, {what}", "Restore the file from a backup.")
 
     @contextmanager
-    def _translated(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            name = getattr(error, "sqlite_errorname", "")
-            if name == "SQLITE_NOTADB":
-                raise self._not_a_trial() from None
-            if name.startswith("SQLITE_CORRUPT"):
-                raise self._damaged(str(error)) from None
-            raise StoreError(
-                f"{self.path} could not be used: {error}. Nothing was changed. Free some "
-                "space, check "
-                "its permissions or wait for the other writer, and try again."
-            ) from error
+    def transaction(self, write: bool) -> Iterator[sqlite3.Connection]:
+        with self._database.transaction(write) as connection:
+            self._check_unchanged(connection)
+            yield connection
+        self._seen = self._reached
 
-    @contextmanager
-    def transaction(self, write: bool) -> Iterator[None]:
-        with self._translated():
+    def _check_unchanged(self, connection: sqlite3.Connection) -> None:
+        """Refuse a file that lacks what this process has seen, and may have acted on."""
+        number, digest = self._seen
+        found = connection.execute("SELECT digest FROM events WHERE number = ?", (number,))
+        if connection.execute(_HEADER).fetchone() != self._header or (
+            number and found.fetchone() != (digest,)
+        ):
+            raise ConflictError(
+                f"{self._database.path} has changed since it was opened, and no longer holds all "
+                "that this process read or wrote. Was a backup restored? Nothing was changed. Open "
+                "it again to go on from what it holds."
+            )
+
+    def _rows(self, connection: sqlite3.Connection, after: int) -> Iterator[_Row]:
+        query = f"{_EVENTS} WHERE number > ? ORDER BY number"
+        return map(_Row._make, connection.execute(query, (after,)))
+
+    def _checked(
+        self, rows: Iterable[_Row], before: tuple[int, str]
+    ) -> Iterator[tuple[_Row, bool]]:
+        """Yield each row with whether its digest holds."""
+        for row in rows:
+            if row.number != before[0] + 1:
+                raise self._out_of_order(row)
+            yield row, row.digest == database.digest(before[1], *row[2:])
+            before = row.number, row.digest
+
+    def _out_of_order(self, row: _Row) -> DamagedFileError:
+        return self._database.damaged(
+            f"an event is missing or out of order at or before step {row.step}"
+        )
+
+    def _check_end(self, heads: list[tuple[int, str]], last: tuple[int, str]) -> None:
+        if heads != [last]:
+            lost = (
+                "its last events are missing" if last[0] else "its protocol, seed or events changed"
+            )
+            raise self._database.damaged(lost)
+
+    def catch_up(self, connection: sqlite3.Connection, afresh: bool, n_steps: int) -> list[Event]:
+        """Read the events not yet seen, or all. Only the last refit comes with its model."""
+        last = self._start if afresh else self._seen
+        events: list[Event] = []
+        refit = None
+        for row, intact in self._checked(self._rows(connection, last[0]), last):
+            if not intact:
+                raise self._database.damaged(
+                    f"event {row.number}, at step {row.step}, or what precedes it, does not match "
+                    "its digest"
+                )
+            event = self._event(row, n_steps)
+            n_steps += isinstance(event.content, Assigned)
+            if isinstance(event.content, Refitted):
+                refit = len(events), row, event.content
+            events.append(event)
+            last = row.number, row.digest
+        self._check_end(connection.execute("SELECT number, digest FROM head").fetchall(), last)
+        if refit is not None:
+            events[refit[0]] = events[refit[0]]._replace(model=self._model(*refit[1:]))
+        self._seen = self._reached = last
+        return events
+
+    def _event(self, row: _Row, n_steps: int) -> Event:
+        with self._reading(f"event {row.number}, at step {row.step},"):
+            fields = json.loads(row.content)
+            if CONTENTS[row.kind] in (Refitted, RefitFailed):
+                fields.setdefault("saw", row.number - 1)  # version 1 fitted under the lock
+            event = Event(row.step, msgspec.convert(fields, CONTENTS[row.kind]))
+            is_next = isinstance(event.content, Assigned | Refitted | RefitFailed)
+            in_order = row.step == n_steps + 1 if is_next else 0 < row.step <= n_steps
+        if not in_order:
+            raise self._out_of_order(row)
+        return event
+
+    def _model(self, row: _Row, refit: Refitted) -> object:
+        with self._reading(f"the model of step {row.step}"):
+            n_features = max(len(self.protocol.encoder.features), 1)
+            require(max(refit.kept) < n_features, "it uses a feature that the trial lacks")
+            return read_model(row.model or "", len(refit.kept))
+
+    @staticmethod
+    def storable(event: Event) -> Event:
+        """Return a refit with its model as the file will give it back, or raise if it cannot."""
+        if not isinstance(event.content, Refitted):
+            return event
+        return event._replace(model=read_model(write_model(event.model), len(event.content.kept)))
+
+    def append(self, connection: sqlite3.Connection, event: Event) -> None:
+        model = None if event.model is None else write_model(event.model)
+        fields = (event.kind, event.step, to_json(event.content), _now(), model)
+        self._reached = self._reached[0] + 1, database.digest(self._reached[1], *fields)
+        connection.execute(
+            "INSERT INTO events (number, digest, kind, step, content, time, model) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?)",
+            (*self._reached, *fields),
+        )
+
+    def audit(self) -> list[Entry]:
+        """Return every event, damaged or not. The file is locked only while it is copied."""
+        with self._database.transaction(write=False) as connection:
+            self._check_unchanged(connection)
+            rows = list(self._rows(connection, 0))
+            heads = connection.execute("SELECT number, digest FROM head").fetchall()
+        entries, n_steps, sound = [], 0, True
+        for row, intact in self._checked(rows, self._start):
+            sound &= intact
             try:
-                self._connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                yield
-                self._connection.execute("COMMIT")
-            finally:
-                if self._connection.in_transaction:
-                    self._connection.execute("ROLLBACK")
-
-    def last_digest(self) -> str:
-        last = self._connection.execute(
-            "SELECT digest FROM events ORDER BY number DESC LIMIT 1"
-        ).fetchone()
-        return str(last[0]) if last else self._first_digest
-
-    def append(self, event: Event) -> None:
-        model = (
-            None if event.model is None else json.dumps(write_model(event.model), allow_nan=False)
-        )
-        row = (event.kind, event.step, json.dumps(event.content, allow_nan=False), _now(), model)
-        self._connection.execute(
-            "INSERT INTO events (kind, step, content, time, model, digest) VALUES (?, "
-            "?, ?, ?, ?, ?)",
-            (*row, _digest(self.last_digest(), *row)),
-        )
-
-    def _event(self, number: int, kind: str, step: int, content: str, with_model: bool) -> Event:
-        try:
-            model = None
-            if with_model:
-                (text,) = self._connection.execute(
-                    "SELECT model FROM events WHERE number = ?", (number,)
-                ).fetchone()
-                model = read_model(json.loads(text), "a stored model")
-            return Event(kind, step, dict(json.loads(content)), model)
-        except (TypeError, ValueError, LookupError) as error:
-            raise self._damaged(
-                f"event {number}, at step {step}, is unreadable ({error})"
-            ) from None
-
-    def events_after(self, n_events: int, n_steps: int) -> list[Event]:
-        """Read the later events. Only the last refit among them comes with its model."""
-        query = "SELECT number, kind, step, content FROM events WHERE number > ? ORDER BY number"
-        rows = self._connection.execute(query, (n_events,)).fetchall()
-        for expected, (number, kind, step, _) in enumerate(rows, n_events + 1):
-            n_steps += kind == ASSIGN
-            in_order = {
-                ASSIGN: step == n_steps,
-                REFIT: step == n_steps + 1,
-                RECORD: 0 < step <= n_steps,
-            }
-            if number != expected or not in_order.get(
-                {CORRECT: RECORD, FAILED_REFIT: REFIT}.get(kind, kind)
-            ):
-                raise self._damaged(f"an event is missing or out of order at or before step {step}")
-        last_refit = max((row[0] for row in rows if row[1] == REFIT), default=None)
-        return [
-            self._event(number, kind, step, content, number == last_refit)
-            for number, kind, step, content in rows
-        ]
-
-    def audit(self) -> list[tuple[Event, str, bool]]:
-        """Return each event, without its model, with its time and whether its digest holds."""
-        previous, found = self._first_digest, []
-        query = (
-            "SELECT number, digest, kind, step, content, time, model FROM events ORDER BY number"
-        )
-        for number, digest, *row in self._connection.execute(query):
-            event = self._event(number, row[0], row[1], row[2], with_model=False)
-            found.append((event, row[3], digest == _digest(previous, *row)))
-            previous = digest
-        return found
-
-    def model_at(self, number: int) -> Any:
-        with self.transaction(write=False):
-            return self._event(number, REFIT, 0, "{}", with_model=True).model
+                event = self._event(row, n_steps)
+            except DamagedFileError:
+                if sound:
+                    raise
+                event = None
+            n_steps += row.kind == "assign"
+            step = row.step if row.step in range(1, n_steps + 2) else n_steps
+            entries.append(
+                Entry(str(row.kind), step, event, row.time, intact, partial(self._model, row))
+            )
+        if sound:
+            self._check_end(heads, rows[-1][:2] if rows else self._start)
+        return entries

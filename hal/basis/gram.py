@@ -23,8 +23,11 @@ from hal.common.simd import (
     to_float,
 )
 
-_BLOCK = 256  # rows, or words of 64 rows
-_TILE = 4  # columns whose products are accumulated side by side
+# Rows, or words of 64 rows. One panel of them and one tile take 24 kB, within a first-level cache.
+_BLOCK = 256
+# Columns whose products are accumulated side by side, so that no multiplication waits for the one
+# before it. The loops below are written out for 4.
+_TILE = 4
 
 
 class Blocks(NamedTuple):

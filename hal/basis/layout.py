@@ -16,8 +16,8 @@ from hal.common.errors import InputError
 
 MEMORY_LIMIT = 8e9
 MAX_SECTIONS = 100_000
-_MAX_MONOMIALS = 500_000
-_MAX_BITSET_BYTES = 512e6
+_MAX_MONOMIALS = 500_000  # each is a pass over a section in every scan
+_MAX_BITSET_BYTES = 512e6  # past this, inner products are computed from values rather than bits
 _BYTES_PER_COLUMN = 220  # two groups' gradients, the knots, and copies made while building
 
 
@@ -81,9 +81,12 @@ class Rows:
             distinct, ranks = np.unique(column, return_inverse=True)
             self.distinct.append(distinct)
             self.ranks.append(ranks.astype(np.int32))
-        self.span = np.array([(values[-1] - values[0]) or 1.0 for values in self.distinct])
+        with np.errstate(over="ignore"):  # only splines use the span, and `Layout` checks theirs
+            self.span = np.array([(values[-1] - values[0]) or 1.0 for values in self.distinct])
 
     def rescale(self, feature: int, values: Floats) -> Floats:
+        if np.isinf(self.span[feature]):  # a step needs to know only which knot is the lowest
+            return (values > self.distinct[feature][0]).astype(float)
         return (values - self.distinct[feature][0]) / self.span[feature]
 
 
@@ -97,10 +100,10 @@ class Layout:
         wanted = sorted(_with_linear_parts(recipe), key=lambda section: len(section.features))
         self.sections = [Section((), penalty=0.0), *wanted]
         axes = [self._axes_of(section) for section in self.sections]
-        shapes = [tuple(len(self._knots[axis]) for axis in own) for own in axes]
+        shapes = [tuple(len(self._knots[axis]) for axis in used) for used in axes]
         _check_size(len(rows.X), shapes)
         orders = [axis.order for axis in self._axes]
-        _check_monomials(sum(math.prod(orders[axis] + 1 for axis in own) for own in axes))
+        _check_monomials(sum(math.prod(orders[axis] + 1 for axis in used) for used in axes))
         self.basis = self._build(axes, shapes)
 
     def _axes_of(self, section: Section) -> list[int]:
@@ -135,27 +138,31 @@ class Layout:
         section_axes = np.zeros((len(axes), width), np.int32)
         row_cell = np.empty((len(axes), n_rows), np.int32)
         cells, steps, column_cell, column_knots = [], [], [], []
-        for number, (section, own) in enumerate(zip(self.sections, axes, strict=True)):
-            plan = lay_out(levels[own], shapes[number], all(orders[axis] for axis in own))
+        for number, (section, used) in enumerate(zip(self.sections, axes, strict=True)):
+            plan = lay_out(levels[used], shapes[number], all(orders[axis] for axis in used))
             keep = np.ones(len(plan.knots), bool)
-            for slot, axis_number in enumerate(own):
+            for slot, axis_number in enumerate(used):
                 # A step at the lowest value is always on, which repeats a smaller section.
                 smaller = section.features[:slot] + section.features[slot + 1 :]
                 if orders[axis_number] == 0 and smaller in listed:
                     keep &= plan.knots[:, slot] > 0
-            section_axes[number, : len(own)] = own
+            section_axes[number, : len(used)] = used
             row_cell[number] = plan.row_cell
             cells.append(plan.n_cells)
             steps.append(plan.steps)
             column_cell.append(plan.knot_cell[keep])
             knots = np.full((len(column_cell[-1]), width), -1, np.int32)
-            knots[:, : len(own)] = plan.knots[keep] + first_knot[own]
+            knots[:, : len(used)] = plan.knots[keep] + first_knot[used]
             column_knots.append(knots)
 
         splines = sorted({axis.feature for axis in self._axes if axis.order})
+        if np.isinf(rows.span[splines]).any():
+            raise InputError(
+                "A column of X has a range too wide for splines to compute. Rescale it."
+            )
         unit = np.array([rows.rescale(feature, rows.X[:, feature]) for feature in splines])
         knot_unit = [rows.rescale(a.feature, self._knots[i]) for a, i in self._axes.items()]
-        counts = [len(own) for own in column_cell]
+        counts = list(map(len, column_cell))
         bits = _knot_bits(levels, first_knot) if not splines else np.zeros((0, 0), np.int64)
         levels += first_knot[:-1, None]
         return Basis(
@@ -166,7 +173,7 @@ class Layout:
             knot_unit=np.concatenate([[], *knot_unit]),
             knot_bits=bits,
             section_axes=section_axes,
-            section_degree=np.array([len(own) for own in axes], np.int64),
+            section_degree=np.array([len(used) for used in axes], np.int64),
             section_cells=np.array(cells, np.int64),
             first_column=np.cumsum([0, *counts], dtype=np.int64),
             first_step=np.cumsum([0, *map(len, steps)], dtype=np.int64),
@@ -209,9 +216,9 @@ def _knot_bits(levels: Integers, first_knot: Integers) -> Integers:
     bits = np.zeros((n_knots, n_words), np.int64)
     word, bit = np.arange(n_rows) >> 6, np.int64(1) << (np.arange(n_rows) & 63)
     for level, start, stop in zip(levels, first_knot[:-1], first_knot[1:], strict=True):
-        own = bits[start:stop]
-        np.add.at(own.reshape(-1), level.astype(np.int64) * n_words + word, bit)
-        np.bitwise_or.accumulate(own[::-1], axis=0, out=own[::-1])
+        axis_bits = bits[start:stop]
+        np.add.at(axis_bits.reshape(-1), level.astype(np.int64) * n_words + word, bit)
+        np.bitwise_or.accumulate(axis_bits[::-1], axis=0, out=axis_bits[::-1])
     return bits
 
 
@@ -228,8 +235,9 @@ def _with_linear_parts(recipe: Recipe) -> list[Section]:
 def _check_size(n_rows: int, shapes: list[tuple[int, ...]]) -> None:
     needed = columns = 0.0
     for shape, count in Counter(shapes).items():
-        own = min(n_rows, math.prod(shape))
-        columns += count * own
+        n_knots = min(n_rows, math.prod(shape))
+        columns += count * n_knots
+        # A step is 8 bytes, held twice while sections are joined. A row's cell is 4.
         needed += count * (16 * estimate_steps(n_rows, shape)[0] + 4 * n_rows)
     needed += _BYTES_PER_COLUMN * columns
     if needed > MEMORY_LIMIT:

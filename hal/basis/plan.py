@@ -37,6 +37,7 @@ def estimate_steps(n_rows: int, shape: tuple[int, ...]) -> tuple[float, bool]:
     """Estimate the cheaper plan's length, and say whether it is the full grid's."""
     degree, cells = len(shape), math.prod(shape)
     points = min(n_rows, cells)
+    # Halving on all axes but the last visits a point about (log2 n)^(d-1) / (d-1)! / 2^(d-1) times.
     depth = math.comb(points.bit_length() + degree, max(degree - 1, 0)) / 2 ** max(degree - 1, 0)
     divided = points * (2 + min(depth, points / 2))
     on_grid = degree <= 1 or cells * degree <= divided
@@ -108,8 +109,13 @@ def _divide_and_conquer(levels: Integers, events: Integers) -> Integers:
     steps : (n_steps, 2) array
     """
     degree, count = levels.shape[0], len(events) // 2
+    # The arena is a stack of lists of events. A split on one axis leaves its halves in place, and
+    # writes two lists no longer than the whole above them; the one it keeps passes to the next
+    # axis. So at most `degree` lists and one spare are live, and this leaves twice that room.
     arena = np.empty(len(events) * (2 * degree + 4) + 64 * degree, np.int64)
+    # Each split leaves two tasks waiting, and halves a range of 32-bit levels: 2 * 33 an axis.
     tasks = np.empty((66 * degree, 3), np.int64)
+    # Enough for most sections, and doubled when it is not. One sweep adds at most 2 * count steps.
     steps = np.empty((16 * count, 2), np.int32)
     for i in range(len(events)):
         arena[i] = events[i]

@@ -25,9 +25,10 @@ from hal.common.simd import (
     store,
 )
 
-_BUNDLE_CELLS = 8192
-_BLOCK = 256
-_CACHED_ROWS = 8192  # with no more rows than this, there is nothing to save
+# A cell or a row is one vector, of 64 bytes.
+_BUNDLE_CELLS = 8192  # 512 kB, within a second-level cache
+_BLOCK = 256  # rows: 16 kB, which stay in the first-level cache for all of a bundle's passes
+_CACHED_ROWS = 8192  # so few rows stay in the cache anyway, and bundling would save nothing
 
 
 class Scratch(NamedTuple):

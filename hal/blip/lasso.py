@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -13,28 +14,40 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal.blip import nuisance
 from hal.blip.intervals import (
-    Spread,
     feature_quantiles,
     from_resamples,
     nudged,
     sandwich,
     undersmoothed_alpha,
-    with_intercept,
 )
 from hal.blip.learner import Learner
-from hal.common import checks
-from hal.common.arrays import Floats, Integers
+from hal.blip.observations import Observations
+from hal.blip.spread import METHODS, IntervalMethod, Spread, SpreadRecord
+from hal.common import checks, vectors
+from hal.common.arrays import ColumnKey, Floats, Integers, Table, Vector
 from hal.common.errors import InputError
-from hal.common.estimate import Estimate, critical_value
-from hal.models import plots, saving
+from hal.common.estimate import Estimate, clustered_mean, critical_value
+from hal.common.limits import check_limit
+from hal.common.seeds import Seed, make_generator
+from hal.models import parameters, plots, saving
+from hal.models.arguments import (
+    Auto,
+    KnotCounts,
+    SectionKey,
+    Smoothness,
+    Splits,
+)
+from hal.models.base import note_inputs
 from hal.models.encoding import Encoder
 from hal.models.estimators import HALRegressor
+from hal.models.fit import FitRecord
+from hal.models.records import Matrix, Record, read_floats, require
 from hal.solver.bootstrap import bootstrap_coefficients
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-METHODS = ("undersmoothed", "selected_basis", "delta")
+_MAX_RESAMPLES = 100_000
 _FEWEST_ROWS = 10
 _PASSED_ON = (
     "max_degree",
@@ -47,6 +60,15 @@ _PASSED_ON = (
     "n_jobs",
     "verbose",
 )
+
+
+class BlipRecord(Record, frozen=True):
+    regressor: FitRecord
+    regressor_parameters: dict[str, object]
+    spreads: dict[IntervalMethod, SpreadRecord]
+    quantiles: Matrix
+    resamples: Matrix
+    average_effect: object  # as `parameters.encode` writes its fields
 
 
 class HALBlip(BaseEstimator):
@@ -85,20 +107,20 @@ class HALBlip(BaseEstimator):
     def __init__(
         self,
         *,
-        max_degree: int | str = "auto",
-        smoothness: Any = 0,
-        n_knots: Any = "auto",
-        sections: Any = None,
+        max_degree: int | Auto = "auto",
+        smoothness: Smoothness = 0,
+        n_knots: KnotCounts = "auto",
+        sections: Iterable[SectionKey] | None = None,
         alpha: float | None = None,
         alpha_step: float = 0.85,
-        cv: Any = 10,
-        outcome_model: Any = None,
-        propensity_model: Any = None,
+        cv: Splits | None = 10,
+        outcome_model: BaseEstimator | None = None,
+        propensity_model: BaseEstimator | None = None,
         time_ordered: bool = False,
-        interval_methods: Any = METHODS,
+        interval_methods: IntervalMethod | Sequence[IntervalMethod] = METHODS,
         n_bootstrap: int = 200,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         verbose: bool | None = None,
     ) -> None:
         self.max_degree = max_degree
@@ -118,7 +140,13 @@ class HALBlip(BaseEstimator):
         self.verbose = verbose
 
     def fit(
-        self, X: Any, y: Any, treatment: Any, propensity: Any = None, *, groups: Any = None
+        self,
+        X: Table,
+        y: Vector,
+        treatment: Vector,
+        propensity: Vector | None = None,
+        *,
+        groups: Vector | None = None,
     ) -> Self:
         """Fit to rows.
 
@@ -132,51 +160,54 @@ class HALBlip(BaseEstimator):
         """
         encoder, features = Encoder.learn(X)
         n_rows = len(features)
-        data = nuisance.Observations(
-            features,
-            checks.check_treatment("treatment", treatment, n_rows),
-            checks.finite_vector("y", y, n_rows),
-            [*encoder.feature_names(), "treatment"],
-        )
+        names = [*encoder.feature_names(), "treatment"]
+        given = vectors.check_treatment("treatment", treatment, n_rows)
+        outcome = vectors.finite_vector("y", y, n_rows)
         units = self._units(groups, n_rows)
-        seed = int(checks.make_generator(self.random_state).integers(2**31))
+        data = Observations.of(features, given, outcome, names, participant=units)
+        seed = int(make_generator(self.random_state).integers(2**31))
         if propensity is None:
-            propensity = nuisance.crossed_propensity(data, self.propensity_model, units, seed)
+            chance = nuisance.crossed_propensity(data, self.propensity_model, units, seed)
         else:
-            propensity = checks.check_propensity("propensity", propensity, n_rows)
-        learner = Learner(self.outcome_model, seed)
+            chance = vectors.check_propensity("propensity", propensity, n_rows)
+        data, learner = replace(data, propensity=chance), Learner(self.outcome_model, seed)
         if self.time_ordered:
             arms = nuisance.forward_arms(data, learner)
         else:
             arms = nuisance.crossed_arms(data, learner, units, seed)
-        pseudo_outcome = nuisance.pseudo_outcome(data.y, data.treatment, propensity, arms)
+        pseudo_outcome = nuisance.pseudo_outcome(data, arms)
         used = slice(int(self.time_ordered), None)
         self._fit(
             encoder, features[used], pseudo_outcome[used], None if units is None else units[used]
         )
-        self.pseudo_outcome_, self.propensity_ = pseudo_outcome, propensity
+        self.pseudo_outcome_, self.propensity_ = pseudo_outcome, chance
         return self
 
     def fit_pseudo_outcome(
-        self, X: Any, pseudo_outcome: Any, sample_weight: Any = None, *, groups: Any = None
+        self,
+        X: Table,
+        pseudo_outcome: Vector,
+        sample_weight: Vector | None = None,
+        *,
+        groups: Vector | None = None,
     ) -> Self:
         """Fit to a pseudo-outcome of your own, whose conditional mean is the blip.
 
         Weights, such as inverse variances, serve the blip's fit and not the average effect.
         """
         encoder, features = Encoder.learn(X)
-        values = checks.finite_vector("pseudo_outcome", pseudo_outcome, len(features))
+        values = vectors.finite_vector("pseudo_outcome", pseudo_outcome, len(features))
         self._fit(encoder, features, values, self._units(groups, len(features)), sample_weight)
         self.pseudo_outcome_ = values
         return self
 
     @staticmethod
-    def _units(groups: Any, n_rows: int) -> Integers | None:
+    def _units(groups: Vector | None, n_rows: int) -> Integers | None:
         if n_rows < _FEWEST_ROWS:
             raise InputError(f"A blip needs at least {_FEWEST_ROWS} rows; got {n_rows}.")
         if groups is None:
             return None
-        units = checks.check_groups("groups", groups, n_rows)
+        units = vectors.check_groups("groups", groups, n_rows)
         if units.max() < 1:
             raise InputError(
                 "groups has one group only. For one series, use time_ordered=True instead."
@@ -189,7 +220,7 @@ class HALBlip(BaseEstimator):
         X: Floats,
         y: Floats,
         groups: Integers | None,
-        sample_weight: Any = None,
+        sample_weight: Vector | None = None,
     ) -> None:
         methods = (
             [self.interval_methods]
@@ -199,19 +230,22 @@ class HALBlip(BaseEstimator):
         for method in methods:
             checks.check_choice("interval_methods", method, METHODS)
         n_resamples = checks.check_count("n_bootstrap", self.n_bootstrap, 2)
-        generator = checks.make_generator(self.random_state)
+        check_limit("n_bootstrap asks for", n_resamples, _MAX_RESAMPLES, "resamples", "Use fewer.")
+        generator = make_generator(self.random_state)
         options = {name: getattr(self, name) for name in _PASSED_ON}
         model = HALRegressor(**options, random_state=int(generator.integers(2**31)))
-        solve = model._fit(encoder, X, y, "squared_error", sample_weight, groups, None)
-        weight = checks.check_weights(sample_weight, len(y))
+        solve = model.fit_features(encoder, X, y, "squared_error", sample_weight, groups, None)
+        weight = vectors.check_weights(sample_weight, len(y))
 
         units = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
-        terms, coef = model._terms, np.r_[model.intercept_, model.coef_]
-        self.regressor_, self._spreads = model, {}
-        self._resamples, self._quantiles = np.zeros((0, len(coef))), np.zeros((0, X.shape[1]))
+        function = model.function_
+        self.regressor_ = model
+        self.spreads_: dict[IntervalMethod, Spread] = {}
+        self.resamples_ = np.zeros((0, 1 + len(function.coef)))
+        self._quantiles = np.zeros((0, X.shape[1]))
         if "selected_basis" in methods:
-            self._resamples = bootstrap_coefficients(
-                with_intercept(terms, X),
+            self.resamples_ = bootstrap_coefficients(
+                function.basis(X),
                 y,
                 weight,
                 units,
@@ -220,36 +254,24 @@ class HALBlip(BaseEstimator):
                 n_resamples,
                 generator,
             )
-            self._spreads["selected_basis"] = from_resamples(terms, coef, self._resamples)
+            self.spreads_["selected_basis"] = from_resamples(function, self.resamples_)
         if "delta" in methods:
-            self._spreads["delta"] = sandwich(terms, coef, X, y, weight, units)
+            self.spreads_["delta"] = sandwich(function, X, y, weight, units)
         if "undersmoothed" in methods:
             self._quantiles = feature_quantiles(X)
             path = solve(undersmoothed_alpha(model, X, y))
-            more_terms, slopes, intercept = path._fit(len(path.alphas) - 1)
-            self._spreads["undersmoothed"] = sandwich(
-                more_terms, np.r_[intercept, slopes], X, y, weight, units, pooled=True
-            )
+            richer = path.function(len(path.alphas) - 1)
+            self.spreads_["undersmoothed"] = sandwich(richer, X, y, weight, units, pooled=True)
+        self.average_effect_ = clustered_mean(y, groups)
+        note_inputs(self, encoder)
 
-        totals = np.bincount(units, y - y.mean())
-        error = math.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / len(y)
-        freedom = math.inf if groups is None else len(totals) - 1
-        self.average_effect_ = Estimate(float(y.mean()), error, len(y), degrees_of_freedom=freedom)
-        self._copy_input_attributes()
-
-    def _copy_input_attributes(self) -> None:
-        self.n_features_in_ = self.regressor_.n_features_in_
-        self.__dict__.pop("feature_names_in_", None)
-        if hasattr(self.regressor_, "feature_names_in_"):
-            self.feature_names_in_ = self.regressor_.feature_names_in_
-
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Table) -> Floats:
         """Predict the blip."""
         check_is_fitted(self)
         return self.regressor_.predict(X)
 
     def predict_interval(
-        self, X: Any, level: float = 0.95, method: str = "undersmoothed"
+        self, X: Table, level: float = 0.95, method: IntervalMethod = "undersmoothed"
     ) -> tuple[Floats, Floats]:
         """Return lower and upper limits for the blip in each row.
 
@@ -263,7 +285,7 @@ class HALBlip(BaseEstimator):
         return self._limits(X, level, method, simultaneous=False)
 
     def predict_band(
-        self, X: Any, level: float = 0.95, method: str = "undersmoothed"
+        self, X: Table, level: float = 0.95, method: IntervalMethod = "undersmoothed"
     ) -> tuple[Floats, Floats]:
         """As `predict_interval`, but meant to hold in all rows of ``X`` at once.
 
@@ -272,28 +294,28 @@ class HALBlip(BaseEstimator):
         return self._limits(X, level, method, simultaneous=True)
 
     def _limits(
-        self, X: Any, level: float, method: str, simultaneous: bool
+        self, X: Table, level: float, method: IntervalMethod, simultaneous: bool
     ) -> tuple[Floats, Floats]:
         check_is_fitted(self)
         checks.check_choice("method", method, METHODS)
-        if method not in self._spreads:
+        if method not in self.spreads_:
             raise InputError(
                 f"The {method!r} interval was not prepared. Add it to interval_methods "
                 "and fit again."
             )
-        model, spread = self.regressor_, self._spreads[method]
-        features = model._encoder.transform(X, type(self).__name__)
+        model, spread = self.regressor_, self.spreads_[method]
+        features = model.fit_.encoder.transform(X, type(self).__name__)
         multiple = critical_value(level, self.average_effect_.degrees_of_freedom)
         if simultaneous:
             multiple *= max(1.0, spread.band_multiple(features, level) / critical_value(level))
         places: Iterable[Floats] = [features]
         if simultaneous and method == "undersmoothed":
-            used = np.setdiff1d(spread.terms.feature, -1)
+            used = np.setdiff1d(spread.function.terms.feature, -1)
             places = itertools.chain(
                 places, nudged(features, self._quantiles, used, self.average_effect_.n)
             )
-        lower = upper = model.intercept_ + model._terms.combine(features, model.coef_)
-        for centre, error in map(spread.at, places):
+        lower = upper = model.function_(features)
+        for centre, error in map(spread, places):
             lower = np.minimum(lower, centre - multiple * error)
             upper = np.maximum(upper, centre + multiple * error)
         return lower, upper
@@ -304,13 +326,13 @@ class HALBlip(BaseEstimator):
         return self.regressor_.summary()
 
     def plot(
-        self, X: Any, column: str | int, ax: "Axes | None" = None, level: float = 0.95
+        self, X: Table, column: ColumnKey, ax: "Axes | None" = None, level: float = 0.95
     ) -> "Axes":
         """Plot the blip and its band along a column, with the others at their median or mode."""
         check_is_fitted(self)
         return plots.plot_blip(
             lambda rows: (self.predict(rows), *self.predict_band(rows, level)),
-            self.regressor_._encoder,
+            self.regressor_.fit_.encoder,
             X,
             column,
             level,
@@ -320,24 +342,38 @@ class HALBlip(BaseEstimator):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit and its intervals as versioned JSON, which `hal.load` reads."""
         check_is_fitted(self)
-        saving.write(path, saving.document(self))
+        record = BlipRecord(
+            FitRecord.of(self.regressor_.fit_),
+            parameters.encode_all(self.regressor_),
+            {method: SpreadRecord.of(spread) for method, spread in self.spreads_.items()},
+            self._quantiles.tolist(),
+            self.resamples_.tolist(),
+            parameters.encode(vars(self.average_effect_)),
+        )
+        saving.write(path, self, record)
 
-    def _state(self) -> dict[str, Any]:
-        return {
-            "regressor": saving.document(self.regressor_),
-            "spreads": {method: spread.state() for method, spread in self._spreads.items()},
-            "quantiles": self._quantiles.tolist(),
-            "resamples": self._resamples.tolist(),
-            "average_effect": saving.encode(vars(self.average_effect_)),
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        model = self.regressor_ = saving.rebuild(HALRegressor, state["regressor"])
-        n_features = len(model._encoder.features)
-        self._spreads = {
-            name: Spread.read(own, n_features) for name, own in state["spreads"].items()
-        }
-        self._resamples = np.array(state["resamples"], float).reshape(-1, 1 + len(model.coef_))
-        self._quantiles = np.array(state["quantiles"], float).reshape(-1, n_features)
-        self.average_effect_ = Estimate(**saving.decode(state["average_effect"]))
-        self._copy_input_attributes()
+    def restore(self, record: BlipRecord) -> Self:
+        """Internal: take on a saved fit."""
+        model = HALRegressor(**parameters.decode_all(record.regressor_parameters))
+        self.regressor_ = model.restore(record.regressor)
+        n_features, n_quantiles = len(model.fit_.encoder.features), len(record.quantiles)
+        self.spreads_ = {name: spread.read(n_features) for name, spread in record.spreads.items()}
+        shape = (len(record.resamples), 1 + len(model.coef_))
+        self.resamples_ = read_floats("resamples", record.resamples, *shape)
+        self._quantiles = read_floats("quantiles", record.quantiles, n_quantiles, n_features)
+        require(
+            (np.diff(self._quantiles, axis=0) >= 0).all()
+            and (n_quantiles > 0 or "undersmoothed" not in self.spreads_),
+            "its quantiles are missing or out of order",
+        )
+        effect = Estimate(**parameters.decode(record.average_effect))
+        require(
+            math.isfinite(effect.estimate)
+            and effect.std_error >= 0
+            and effect.n > 0
+            and effect.degrees_of_freedom > 0,
+            "its average effect is not an estimate",
+        )
+        self.average_effect_ = effect
+        note_inputs(self, model.fit_.encoder)
+        return self

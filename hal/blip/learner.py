@@ -3,24 +3,38 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 
-from hal.common.arrays import Floats, Integers
+from hal.blip.observations import Observations
+from hal.blip.regression import ConstantRegression, HALRegression, Regression, with_other_arm
+from hal.common.arrays import Floats
 from hal.common.errors import InputError
+from hal.models.arguments import SectionKey
+from hal.models.base import BaseHAL
 from hal.models.estimators import HALClassifier, HALRegressor
+from hal.solver.losses import LOSSES
 
 N_FOLDS = 5
 MOST_PAIRED, _MOST_TRIPLED = 16, 5
 _ARM_PENALTY = 0.6
 
 
-def quick_settings(n_rows: int) -> dict[str, Any]:
+class QuickSettings(TypedDict):
+    smoothness: int
+    n_knots: list[int]
+    cv: int
+    alpha_step: float
+    n_jobs: int
+    verbose: bool
+
+
+def quick_settings(n_rows: int) -> QuickSettings:
     """Return HAL arguments for a model that is refitted many times on noisy outcomes."""
     n_knots = [
         min(math.ceil(factor * n_rows ** (1 / 3)), most)
@@ -47,44 +61,30 @@ def _default_outcome_model(n_rows: int, n_covariates: int, both_arms: bool) -> H
     pairs = (
         list(itertools.combinations(range(n_covariates), 2)) if n_covariates <= MOST_PAIRED else []
     )
-    weights: dict[tuple[int, ...], float] = {}
+    weights: dict[SectionKey, float] = {}
     if both_arms:
         modifiers = singles + pairs * (n_covariates <= _MOST_TRIPLED)
-        weights = {(*own, n_covariates + arm): _ARM_PENALTY for own in modifiers for arm in (0, 1)}
+        weights = {
+            (*product, n_covariates + arm): _ARM_PENALTY for product in modifiers for arm in (0, 1)
+        }
         weights[n_covariates,] = 0.0
     return HALRegressor(
         sections=[*singles, *pairs, *weights], penalty_weights=weights, **quick_settings(n_rows)
     )
 
 
-def _with_other_arm(X: Floats) -> Floats:
-    return np.concatenate([X, 1 - X[:, -1:]], axis=1)
-
-
 @dataclass(frozen=True)
-class Regression:
-    """A fitted learner, seen as a function from features to the mean outcome."""
+class _GivenRegression(Regression):
+    """A user's learner, which gets a DataFrame with these columns."""
 
-    model: Any  # a number if the outcome was constant
-    names: Sequence[str] | None = None  # a user's learner gets a DataFrame with these columns
-    kept: Integers | None = None  # our own gets these columns of `_with_other_arm`
+    model: BaseEstimator
+    names: pd.Index
 
     def __call__(self, X: Floats) -> Floats:
-        if isinstance(self.model, float):
-            return np.full(len(X), self.model)
-        if self.names is None:
-            linear = self.model._terms.combine(_with_other_arm(X)[:, self.kept], self.model.coef_)
-            return np.asarray(self.model._mean(self.model.intercept_ + linear))
         return predict_mean(self.model, pd.DataFrame(X, columns=self.names, copy=False))
 
-    def arms(self, X: Floats) -> Floats:
-        """Predict with the last feature, the treatment, set to 0 and to 1: shape (2, n_rows)."""
-        both = np.zeros((2, len(X), X.shape[1] + 1))
-        both[:, :, :-1], both[1, :, -1] = X, 1.0
-        return self(both.reshape(2 * len(X), -1)).reshape(2, -1)
 
-
-def predict_mean(model: Any, X: Any) -> Floats:
+def predict_mean(model: BaseEstimator, X: Floats | pd.DataFrame) -> Floats:
     if is_classifier(model):
         mean = np.einsum("ij,j->i", model.predict_proba(X), np.asarray(model.classes_, float))
     else:
@@ -94,7 +94,7 @@ def predict_mean(model: Any, X: Any) -> Floats:
     return np.asarray(mean)
 
 
-def seeded_copy(learner: Any, seed: int) -> Any:
+def seeded_copy(learner: BaseEstimator, seed: int) -> BaseEstimator:
     """Clone a learner, seeding each part of it that has no seed."""
     if not (hasattr(learner, "fit") and hasattr(learner, "get_params")) or isinstance(
         learner, type
@@ -124,33 +124,49 @@ class Learner:
     _MEMORY = 64
 
     def __init__(
-        self, learner: Any, seed: int, probability: bool = False, splines: bool = False
+        self,
+        learner: BaseEstimator | None,
+        seed: int,
+        probability: bool = False,
+        splines: bool = False,
     ) -> None:
         self._learner = None if learner is None else seeded_copy(learner, seed)
         self._seed, self._probability, self._splines = seed, probability, splines
-        self._fits: dict[bytes, Any] = {}
+        self._fits: dict[bytes, BaseEstimator] = {}
 
     def fit(self, X: Floats, y: Floats, names: Sequence[str]) -> Regression:
         if np.ptp(y) == 0:
-            return Regression(float(y[0]))
+            return ConstantRegression(float(y[0]))
         kept = np.flatnonzero(np.ptp(X, axis=0) > 0)
         if not len(kept):
-            return Regression(float(y.mean()))
-        own = self._learner is None
+            return ConstantRegression(float(y.mean()))
         both_arms = not self._probability and int(kept[-1]) == X.shape[1] - 1
+        if self._learner is not None:
+            model = self._remembered(X, y, lambda: self._fit_given(X, y, names))
+            return _GivenRegression(model, pd.Index(names))
         kept = np.append(kept, X.shape[1]) if both_arms else kept
-        used = _with_other_arm(X)[:, kept] if own else X
-        key = hashlib.sha1(used.tobytes() + y.tobytes(), usedforsecurity=False).digest()
-        model = self._fits.pop(key, None)
-        if model is None:
-            model = self._fit_hal(used, y, both_arms) if own else self._fit_given(used, y, names)
-        self._fits[key] = model
-        if len(self._fits) > self._MEMORY:
-            del self._fits[next(iter(self._fits))]
-        return Regression(model, kept=kept) if own else Regression(model, names=pd.Index(names))
+        used = with_other_arm(X)[:, kept]
+        model = self._remembered(used, y, lambda: self._fit_hal(used, y, both_arms))
+        return HALRegression(model.function_, kept, LOSSES[model.fit_.loss].mean)
 
-    def _fit_hal(self, X: Floats, y: Floats, both_arms: bool) -> Any:
-        model: Any = HALClassifier(**quick_settings(len(y)))
+    def fit_outcome(self, data: Observations) -> Regression:
+        """Regress the observed outcomes on the features and the treatment."""
+        seen = ~np.isnan(data.y)
+        if not seen.any():
+            return ConstantRegression(math.nan)
+        return self.fit(np.column_stack([data.X, data.treatment])[seen], data.y[seen], data.names)
+
+    def _remembered(self, X: Floats, y: Floats, fit: Callable[[], BaseEstimator]) -> BaseEstimator:
+        """Threads may share this. Each dict operation is atomic, and at worst a fit is repeated."""
+        key = hashlib.sha1(X.tobytes() + y.tobytes(), usedforsecurity=False).digest()
+        model = self._fits.pop(key, None)
+        model = self._fits[key] = fit() if model is None else model
+        for oldest in list(self._fits)[: -self._MEMORY]:
+            self._fits.pop(oldest, None)
+        return model
+
+    def _fit_hal(self, X: Floats, y: Floats, both_arms: bool) -> BaseHAL:
+        model: BaseHAL = HALClassifier(**quick_settings(len(y)))
         if not self._probability:
             model = _default_outcome_model(len(y), X.shape[1] - 2 * both_arms, both_arms)
         if self._splines:
@@ -158,7 +174,7 @@ class Learner:
             model.set_params(smoothness=1, n_knots=[n_knots, max(3, n_knots // 2)])
         return model.set_params(random_state=self._seed).fit(X, y)
 
-    def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> Any:
+    def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> BaseEstimator:
         if is_classifier(self._learner) and not np.array_equal(y, np.round(y)):
             raise InputError(
                 f"The learner {self._learner!r} is a classifier, but the outcome is continuous. "

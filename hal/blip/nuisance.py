@@ -3,37 +3,20 @@
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from hal.blip.learner import N_FOLDS, Learner, Regression
+from hal.blip.learner import N_FOLDS, Learner
+from hal.blip.observations import Observations
 from hal.common.arrays import Floats, Integers
-from hal.common.checks import make_generator
+from hal.common.seeds import make_generator
 from hal.models.folds import deal
 
 #: Rows of a series before its first fit. Each later block is this much longer than all before it.
 WARM_UP, _GROWTH = 20, 0.4
 #: Estimated probabilities that are divided by stay this far from zero.
 SMALLEST_PROBABILITY = 0.025
-
-
-@dataclass(frozen=True)
-class Observations:
-    """Randomised rows. A missing outcome is NaN."""
-
-    X: Floats
-    treatment: Floats
-    y: Floats
-    names: Sequence[str]  # of X's columns, and then of the treatment
-
-    def fit(self, learner: Learner, rows: Any = slice(None)) -> Regression:
-        """Regress the observed outcomes among ``rows`` on the features and the treatment."""
-        X, y = np.column_stack([self.X[rows], self.treatment[rows]]), self.y[rows]
-        seen = ~np.isnan(y)
-        return learner.fit(X[seen], y[seen], self.names) if seen.any() else Regression(math.nan)
 
 
 def block_starts(n_rows: int, warm_up: int = WARM_UP) -> list[int]:
@@ -55,7 +38,7 @@ def forward_arms(data: Observations, learner: Learner, warm_up: int = WARM_UP) -
     with np.errstate(invalid="ignore"):
         arms[:, 1 : len(early) + 1] = np.nancumsum(early) / np.cumsum(~np.isnan(early))
     for start, stop in itertools.pairwise([*block_starts(n_rows, warm_up), n_rows]):
-        arms[:, start:stop] = data.fit(learner, slice(start)).arms(data.X[start:stop])
+        arms[:, start:stop] = learner.fit_outcome(data.take(slice(start))).arms(data.X[start:stop])
     return arms
 
 
@@ -69,12 +52,12 @@ def crossed_arms(
     """Predict both arms in each row from the other folds, with shape (2, n_rows)."""
     arms = np.empty((2, len(data.y)))
     for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups, strata):
-        arms[:, test] = data.fit(learner, train).arms(data.X[test])
+        arms[:, test] = learner.fit_outcome(data.take(train)).arms(data.X[test])
     return arms
 
 
 def crossed_propensity(
-    data: Observations, learner: Any, groups: Integers | None, seed: int
+    data: Observations, learner: BaseEstimator | None, groups: Integers | None, seed: int
 ) -> Floats:
     """Estimate each row's probability of treatment from the other folds."""
     model, propensity = Learner(learner, seed, probability=True), np.empty(len(data.y))
@@ -99,15 +82,12 @@ def bound_probability(what: str, probability: Floats, highest: float) -> Floats:
     return np.clip(probability, SMALLEST_PROBABILITY, highest)
 
 
-def pseudo_outcome(
-    y: Floats, treatment: Floats, propensity: Floats, arms: Floats, seen: Floats | float = 1.0
-) -> Floats:
+def pseudo_outcome(data: Observations, arms: Floats, seen: Floats | float = 1.0) -> Floats:
     """Return the doubly robust pseudo-outcome D, whose conditional mean is the blip.
 
     ``arms`` (2, n_rows) is Q(C, 0) and Q(C, 1), and ``seen`` the probability that the outcome is
     observed. Where it is missing, D is the outcome model's own blip.
     """
-    treated = treatment == 1
-    weight = np.where(treated, 1 / propensity, -1 / (1 - propensity)) / seen
-    residual = np.where(np.isnan(y), 0.0, y - np.where(treated, arms[1], arms[0]))
+    weight = data.taken(np.array([-1 / (1 - data.propensity), 1 / data.propensity])) / seen
+    residual = np.where(np.isnan(data.y), 0.0, data.y - data.taken(arms))
     return np.asarray(weight * residual + arms[1] - arms[0])

@@ -13,5 +13,9 @@ class DamagedFileError(ValueError):
     """A trial file or a saved model is no longer as it was written."""
 
 
+class ComputeError(RuntimeError):
+    """The input is in order, but this machine or its workers could not do the work."""
+
+
 class TooFewRows(InputError):
     """The data are in order, but there are not yet enough of them."""

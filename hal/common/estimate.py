@@ -2,17 +2,22 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
-from scipy.special import ndtri, stdtrit
+import numpy as np
 
+from hal.common.arrays import Floats, Integers
 from hal.common.checks import check_between
 
 
 def critical_value(level: float, degrees_of_freedom: float = math.inf) -> float:
+    """Return the standard errors on each side of a two-sided interval."""
     tail = (1 + check_between("level", level, 0, 1)) / 2
-    return float(
-        ndtri(tail) if math.isinf(degrees_of_freedom) else stdtrit(degrees_of_freedom, tail)
-    )
+    if math.isinf(degrees_of_freedom):
+        return NormalDist().inv_cdf(tail)
+    from scipy.special import stdtrit  # slow to import, and a trial's assignment does without
+
+    return float(stdtrit(degrees_of_freedom, tail))
 
 
 @dataclass(frozen=True)
@@ -32,3 +37,12 @@ class Estimate:
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
         return f"{self.estimate:.4g} (95% interval {lower:.4g} to {upper:.4g}; n = {self.n:,})"
+
+
+def clustered_mean(values: Floats, groups: Integers | None) -> Estimate:
+    """Return the mean over rows, taking groups (or else rows) as independent."""
+    units = np.arange(len(values)) if groups is None else np.unique(groups, return_inverse=True)[1]
+    totals = np.bincount(units, values - values.mean())
+    error = math.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / len(values)
+    freedom = math.inf if groups is None else len(totals) - 1
+    return Estimate(float(values.mean()), error, len(values), degrees_of_freedom=freedom)

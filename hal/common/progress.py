@@ -4,7 +4,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.status import Status
 
 _PATIENCE = 2.0  # seconds
 
@@ -19,7 +22,7 @@ def progress(verbose: bool | None) -> Iterator[Callable[[str], None]]:
         yield lambda _: None
         return
     started = time.monotonic()
-    shown: list[Any] = []
+    shown: list[Status] = []
     with ExitStack() as stack:
 
         def report(text: str) -> None:

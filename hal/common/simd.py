@@ -5,32 +5,38 @@ irregular one. Positions here are unchecked, counted in elements from a contiguo
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
+#: Eight doubles fill a 64-byte cache line, and an AVX-512 register. Narrower processors split them.
 LANES = 8
+#: What an intrinsic returns: its types, and a function that writes its instructions.
+_Definition = tuple[Signature, Callable[..., ir.Value | None]]
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(name=f"hal_vector({dtype})")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
-def aligned_zeros(*shape: int, dtype: Any = np.float64) -> NDArray[Any]:
+def aligned_zeros(*shape: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Allocate 8-byte zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
     raw = np.zeros(size + LANES, dtype)
@@ -38,42 +44,54 @@ def aligned_zeros(*shape: int, dtype: Any = np.float64) -> NDArray[Any]:
     return raw[skip : skip + size].reshape(shape)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_type: types.Array,
+    array: ir.Value,
+    position: ir.Value,
+) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(_Vector(array_type.dtype))
     return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
 
 
-def _call(builder: Any, name: str, *arguments: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
     signature = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
 @intrinsic
-def load(_: Any, array: Any, position: Any) -> Any:
+def load(_: object, array: types.Array, position: types.Integer) -> _Definition:
     """Read eight neighbouring elements."""
 
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, array, *arguments), align=8)
 
     return _Vector(array.dtype)(array, types.int64), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
+def store(_: object, array: types.Array, position: types.Integer, vector: _Vector) -> _Definition:
     """Write eight neighbouring elements."""
 
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: object, arguments: Sequence[ir.Value]
+    ) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
 
     return types.void(array, types.int64, vector), emit
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: object, value: types.Number) -> _Definition:
     """Repeat one number in every lane."""
 
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         empty = ir.Constant(ir.VectorType(arguments[0].type, LANES), None)
         first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
         return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -81,8 +99,10 @@ def splat(_: Any, value: Any) -> Any:
     return _Vector(value)(value), emit
 
 
-def _binary(operation: Any) -> Any:
-    def define(_: Any, left: Any, right: Any) -> Any:
+def _binary(
+    operation: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value],
+) -> Callable[..., _Vector]:
+    def define(_: object, left: _Vector, right: _Vector) -> _Definition:
         return left(left, right), lambda _, builder, __, arguments: operation(builder, *arguments)
 
     return intrinsic(define)
@@ -95,20 +115,24 @@ maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 
 
 @intrinsic
-def multiply_add(_: Any, left: Any, right: Any, total: Any) -> Any:
+def multiply_add(_: object, left: _Vector, right: _Vector, total: _Vector) -> _Definition:
     """Return ``left * right + total``."""
 
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return _call(builder, f"llvm.fmuladd.v{LANES}f64", *arguments)
 
     return total(left, right, total), emit
 
 
 @intrinsic
-def add_if(_: Any, condition: Any, total: Any, vector: Any) -> Any:
+def add_if(_: object, condition: types.Boolean, total: _Vector, vector: _Vector) -> _Definition:
     """Return ``total + vector`` if the condition holds and ``vector`` if not, without a branch."""
 
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         bits = ir.IntType(LANES)
         mask = builder.bitcast(
             builder.sext(arguments[0], bits), ir.VectorType(ir.IntType(1), LANES)
@@ -119,10 +143,12 @@ def add_if(_: Any, condition: Any, total: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def count_common(_: Any, left: Any, right: Any, total: Any) -> Any:
+def count_common(_: object, left: _Vector, right: _Vector, total: _Vector) -> _Definition:
     """Add to ``total`` the number of bits set in both ``left`` and ``right``."""
 
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         common = builder.and_(arguments[0], arguments[1])
         return builder.add(arguments[2], _call(builder, f"llvm.ctpop.v{LANES}i64", common))
 
@@ -130,10 +156,12 @@ def count_common(_: Any, left: Any, right: Any, total: Any) -> Any:
 
 
 @intrinsic
-def to_float(_: Any, vector: Any) -> Any:
+def to_float(_: object, vector: _Vector) -> _Definition:
     """Convert integer lanes to floating point."""
 
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.sitofp(arguments[0], ir.VectorType(ir.DoubleType(), LANES))
 
     return _Vector(types.float64)(vector), emit

@@ -1,11 +1,12 @@
 """What the regressor and the classifier share."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, Self
 
+import msgspec
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
@@ -13,19 +14,35 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from hal.basis.layout import Layout, Recipe
-from hal.common import checks
-from hal.common.arrays import Floats
+from hal.common import checks, vectors
+from hal.common.arrays import ColumnKey, Floats, Table, Vector
 from hal.common.errors import InputError
+from hal.common.limits import check_limit
 from hal.common.progress import progress
+from hal.common.seeds import Seed, make_generator
+from hal.common.threads import count_threads
 from hal.models import plots, saving
+from hal.models.arguments import (
+    Auto,
+    ByColumn,
+    KnotCounts,
+    Knots,
+    PredictionBounds,
+    SectionKey,
+    Smoothness,
+    Splits,
+)
 from hal.models.encoding import Encoder
+from hal.models.fit import BasisChoice, Fit, FitRecord, TriedBasis
 from hal.models.folds import make_folds
+from hal.models.function import FittedFunction
 from hal.models.path import HALPath, make_path
 from hal.models.search import Candidate, search
 from hal.models.structure import Structure
 from hal.models.summary import summary_table, term_statistics
-from hal.solver.losses import BINOMIAL, LOSSES
+from hal.solver.losses import LOSSES
 from hal.solver.path import Goal, Trace, trace_path, warn_if_cut_short
+from hal.solver.stopping import MAX_ALPHAS
 from hal.solver.task import Task
 
 if TYPE_CHECKING:
@@ -40,25 +57,25 @@ class BaseHAL(BaseEstimator):
     def __init__(
         self,
         *,
-        max_degree: int | str = "auto",
-        smoothness: Any = "auto",
-        n_knots: Any = "auto",
-        knots: Any = None,
+        max_degree: int | Auto = "auto",
+        smoothness: Smoothness = "auto",
+        n_knots: KnotCounts = "auto",
+        knots: Knots | None = None,
         min_support: int = 1,
-        sections: Any = None,
-        penalty_weights: Any = None,
-        monotone: Any = None,
-        unpenalized: Any = None,
+        sections: Iterable[SectionKey] | None = None,
+        penalty_weights: Mapping[SectionKey, float] | None = None,
+        monotone: ByColumn | None = None,
+        unpenalized: Sequence[ColumnKey] | None = None,
         alpha: float | None = None,
         l1_bound: float | None = None,
-        alphas: Any = None,
+        alphas: int | Sequence[float] | None = None,
         alpha_step: float = Goal.step,
-        cv: Any = 10,
-        selection: str = "min",
+        cv: Splits | None = 10,
+        selection: Literal["min", "1se"] = "min",
         early_stopping: bool = True,
-        prediction_bounds: Any = None,
+        prediction_bounds: PredictionBounds | None = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         verbose: bool | None = None,
     ) -> None:
         self.max_degree = max_degree
@@ -94,8 +111,9 @@ class BaseHAL(BaseEstimator):
             )
         checks.check_choice("selection", self.selection, ("min", "1se"))
         alphas = self.alphas
-        if isinstance(alphas, numbers.Integral):
+        if isinstance(alphas, int | np.integer):
             alphas = checks.check_count("alphas", alphas, 2)
+            check_limit("The path has", alphas, MAX_ALPHAS, "alphas", "Ask for fewer.")
         elif alphas is not None:
             if np.ndim(alphas) != 1 or not len(alphas):
                 raise InputError(f"alphas must be a count or a list of numbers; got {alphas!r}.")
@@ -110,39 +128,39 @@ class BaseHAL(BaseEstimator):
             cross_validate=self.cv is not None and self.alpha is None and self.l1_bound is None,
             early_stopping=self.early_stopping,
             min_support=checks.check_count("min_support", self.min_support, 1),
-            threads=checks.count_threads(self.n_jobs),
+            threads=count_threads(self.n_jobs),
         )
 
-    def _fit(
+    def fit_features(
         self,
         encoder: Encoder,
         X: Floats,
         y: Floats,
         loss: str,
-        sample_weight: Any,
-        groups: Any,
-        offset: Any,
+        sample_weight: Vector | None,
+        groups: Vector | None,
+        offset: Vector | None,
     ) -> Callable[[float], HALPath]:
-        """Fit, and return a function that solves down to another alpha.
+        """Internal: fit to features, and return a function that solves down to another alpha.
 
         That function uses the chosen basis, with pairs added if "auto" tried and rejected them.
         """
         goal, n_rows = self._goal(), len(X)
-        weight = checks.check_weights(sample_weight, n_rows)
+        weight = vectors.check_weights(sample_weight, n_rows)
         shift = (
-            np.zeros(n_rows) if offset is None else checks.finite_vector("offset", offset, n_rows)
+            np.zeros(n_rows) if offset is None else vectors.finite_vector("offset", offset, n_rows)
         )
         if groups is not None:
-            groups = checks.check_groups("groups", groups, n_rows)
+            groups = vectors.check_groups("groups", groups, n_rows)
         bounds = self._read_bounds(y[weight > 0])
         folds = []
-        if goal.cross_validate:
-            generator = checks.make_generator(self.random_state)
-            folds = make_folds(self.cv, X, y, groups, LOSSES[loss].code == BINOMIAL, generator)
+        if goal.cross_validate and self.cv is not None:
+            generator = make_generator(self.random_state)
+            folds = make_folds(self.cv, X, y, groups, LOSSES[loss].stratified, generator)
         task = Task(X, y, weight, shift, LOSSES[loss], folds)
         del folds  # large, and the task has its own form of them
         structure = Structure(self, encoder, task)
-        if task.is_degenerate(np.ones(len(task.y), bool)):
+        if task.loss.is_degenerate(task.y):
             tried, path = _certain_fit(task, structure)
         else:
             with progress(self.verbose) as report:
@@ -158,38 +176,37 @@ class BaseHAL(BaseEstimator):
         index = chosen.trace.best % len(path.alphas)
         if self.selection == "1se" and path.cv_risk is not None and path.cv_std_error is not None:
             index = int(np.argmax(path.cv_risk <= path.cv_risk[index] + path.cv_std_error[index]))
-        self._encoder, self._loss, self._bounds = encoder, loss, bounds
-        self._has_offset = offset is not None
-        self._choice = _describe_choice(tried, encoder, task)
-        self._adopt(path, index)
-        self._statistics = term_statistics(self._terms, task.rows.X, task.rows.weight)
+        statistics = term_statistics(path.function(index).terms, task.rows.X, task.rows.weight)
+        choice = _describe_choice(tried, encoder, task)
+        self._adopt(Fit(encoder, loss, bounds, offset is not None, choice, path, index, statistics))
 
         def solve(alpha: float) -> HALPath:
             onward = replace(goal, alpha=alpha, l1_bound=None, alphas=None, cross_validate=False)
-            alike = (own for own in tried if own.recipe.orders == chosen.recipe.orders)
-            richer = next((own for own in alike if own.degree == 2 > chosen.degree), chosen)
+            alike = (other for other in tried if other.recipe.orders == chosen.recipe.orders)
+            richer = next((other for other in alike if other.degree == 2 > chosen.degree), chosen)
             return make_path(trace_path(task, richer.trace.layout, onward), task)
 
         return solve
 
-    def _adopt(self, path: HALPath, index: int) -> None:
+    def _adopt(self, fit: Fit) -> None:
         """Set the public attributes, after a fit or a load."""
-        self.path_, self._index = path, index
-        self._terms, self.coef_, self.intercept_ = path._fit(index)
-        self.alpha_, self.l1_norm_ = float(path.alphas[index]), float(path.l1_norms[index])
-        self.cv_risk_ = None if path.cv_risk is None else float(path.cv_risk[index])
-        self.max_degree_ = self._choice["max_degree"]
-        self.smoothness_ = np.array(self._choice["smoothness"])
-        self.n_knots_ = tuple(self._choice["n_knots"])
-        self.n_basis_ = self._choice["n_basis"]
-        self.grown_from_ = self._choice["grown_from"]
-        self.candidates_ = self._choice["candidates"]
-        self.n_features_in_ = len(self._encoder.columns)
-        self.__dict__.pop("feature_names_in_", None)
-        if self._encoder.named:
-            self.feature_names_in_ = np.array(
-                [column.name for column in self._encoder.columns], object
-            )
+        path, choice, function = fit.path, fit.choice, fit.path.function(fit.index)
+        self.fit_, self.path_, self._terms = fit, path, function.terms
+        self.coef_, self.intercept_ = function.coef, function.intercept
+        self.alpha_, self.l1_norm_ = float(path.alphas[fit.index]), float(path.l1_norms[fit.index])
+        self.cv_risk_ = None if path.cv_risk is None else float(path.cv_risk[fit.index])
+        self.max_degree_, self.smoothness_ = choice.max_degree, np.array(choice.smoothness)
+        self.n_knots_, self.n_basis_ = tuple(choice.n_knots), choice.n_basis
+        self.grown_from_, self.candidates_ = (
+            choice.grown_from,
+            msgspec.to_builtins(choice.candidates),
+        )
+        note_inputs(self, fit.encoder)
+
+    @property
+    def function_(self) -> FittedFunction:
+        """Internal: the linear predictor, as a function of the encoded features."""
+        return FittedFunction(self._terms, self.coef_, self.intercept_)
 
     def _read_bounds(self, y: Floats) -> tuple[float, float] | None:
         bounds = self.prediction_bounds
@@ -197,7 +214,7 @@ class BaseHAL(BaseEstimator):
             return None
         if isinstance(bounds, str) and bounds == "observed":
             return float(y.min()), float(y.max())
-        if np.shape(bounds) == (2,):
+        if np.asarray(bounds).shape == (2,):
             low = -np.inf if bounds[0] is None else bounds[0]
             high = np.inf if bounds[1] is None else bounds[1]
             if (
@@ -210,40 +227,42 @@ class BaseHAL(BaseEstimator):
             f"prediction_bounds must be None, 'observed' or (low, high); got {bounds!r}."
         )
 
-    def _inputs(self, X: Any, offset: Any) -> tuple[Floats, Floats | float]:
+    def _inputs(self, X: Table, offset: Vector | None) -> tuple[Floats, Floats | float]:
         check_is_fitted(self)
-        features = self._encoder.transform(X, type(self).__name__)
-        if offset is None and self._has_offset:
+        features = self.fit_.encoder.transform(X, type(self).__name__)
+        if offset is None and self.fit_.has_offset:
             raise InputError(
                 "This model was fitted with an offset. Pass offset, or offset=0 for none."
             )
+        if offset is None:
+            return features, 0.0
         if np.ndim(offset) == 0:
-            return features, checks.finite_vector("offset", [offset or 0.0], 1)[0]
-        return features, checks.finite_vector("offset", offset, len(features))
+            return features, vectors.finite_vector("offset", np.ravel(offset), 1)[0]
+        return features, vectors.finite_vector("offset", offset, len(features))
 
-    def _linear(self, X: Any, offset: Any, alpha: float | None) -> Floats:
+    def _linear(self, X: Table, offset: Vector | None, alpha: float | None) -> Floats:
         features, shift = self._inputs(X, offset)
         if alpha is None:
-            return shift + self.intercept_ + self._terms.combine(features, self.coef_)
-        return shift + self.path_._interpolate(features, checks.check_between("alpha", alpha, 0))
+            return shift + self.function_(features)
+        return shift + self.path_.interpolate(features, checks.check_between("alpha", alpha, 0))
 
     def _mean(self, linear: Floats) -> Floats:
-        mean = LOSSES[self._loss].mean(linear)
-        return mean if self._bounds is None else np.clip(mean, *self._bounds)
+        mean = LOSSES[self.fit_.loss].mean(linear)
+        return mean if self.fit_.bounds is None else np.clip(mean, *self.fit_.bounds)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "path_")
 
-    def predict_path(self, X: Any, *, offset: Any = None) -> Floats:
+    def predict_path(self, X: Table, *, offset: Vector | None = None) -> Floats:
         """Predict the mean outcome at every alpha of ``path_``, with shape (n_rows, n_alphas)."""
         features, shift = self._inputs(X, offset)
-        along = [shift + self.path_._linear(features, i) for i in range(len(self.path_.alphas))]
+        along = [shift + self.path_.function(i)(features) for i in range(len(self.path_.alphas))]
         return self._mean(np.column_stack(along))
 
-    def evaluate_terms(self, X: Any) -> Floats:
+    def evaluate_terms(self, X: Table) -> Floats:
         """Return the basis functions behind ``coef_``, with shape (n_rows, n_terms)."""
         features = self._inputs(X, 0)[0]
-        return self._terms.evaluate(features).T
+        return self.function_.basis(features)[1:].T
 
     def summary(self) -> pd.DataFrame:
         """List the intercept and then the terms, most important first.
@@ -252,45 +271,40 @@ class BaseHAL(BaseEstimator):
         the term is not zero, and ``importance`` is the standard deviation of its contribution.
         """
         check_is_fitted(self)
-        return summary_table(
-            self._terms, self.coef_, self.intercept_, self._statistics, self._encoder
-        )
+        return summary_table(self.function_, self.fit_.statistics, self.fit_.encoder)
 
     def plot_cv(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the cross-validated risk against alpha."""
         check_is_fitted(self)
         return plots.plot_cv(self.path_, self.alpha_, ax)
 
-    def plot_partial(self, X: Any, column: str | int, ax: "Axes | None" = None) -> "Axes":
+    def plot_partial(self, X: Table, column: ColumnKey, ax: "Axes | None" = None) -> "Axes":
         """Plot the mean prediction over the rows of ``X`` as one column is varied."""
         check_is_fitted(self)
         return plots.plot_partial(
-            lambda rows: self._mean(self._linear(rows, 0, None)), self._encoder, X, column, ax
+            lambda rows: self._mean(self._linear(rows, 0, None)), self.fit_.encoder, X, column, ax
         )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as versioned JSON, which `hal.load` reads."""
         check_is_fitted(self)
-        saving.write(path, saving.document(self))
+        saving.write(path, self, self._record())
 
-    def _state(self) -> dict[str, Any]:
-        return {
-            "encoder": saving.encoder_state(self._encoder),
-            "loss": self._loss,
-            "bounds": saving.encode(self._bounds),
-            "has_offset": self._has_offset,
-            "choice": self._choice,
-            "path": saving.path_state(self.path_),
-            "index": self._index,
-            "statistics": self._statistics.tolist(),
-        }
+    def _record(self) -> FitRecord:
+        return FitRecord.of(self.fit_)
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._encoder = saving.read_encoder(state["encoder"])
-        self._loss, self._bounds = state["loss"], saving.decode(state["bounds"])
-        self._has_offset, self._choice = state["has_offset"], state["choice"]
-        self._statistics = np.array(state["statistics"], float)
-        self._adopt(saving.read_path(state["path"], len(self._encoder.features)), state["index"])
+    def restore(self, record: FitRecord) -> Self:
+        """Internal: take on a saved fit."""
+        self._adopt(record.read())
+        return self
+
+
+def note_inputs(model: BaseEstimator, encoder: Encoder) -> None:
+    """Set the attributes by which scikit-learn knows a model's columns."""
+    model.n_features_in_ = len(encoder.columns)
+    vars(model).pop("feature_names_in_", None)
+    if encoder.named:
+        model.feature_names_in_ = np.array([column.name for column in encoder.columns], object)
 
 
 def _certain_fit(task: Task, structure: Structure) -> tuple[list[Candidate], HALPath]:
@@ -303,28 +317,28 @@ def _certain_fit(task: Task, structure: Structure) -> tuple[list[Candidate], HAL
     return [Candidate(recipe, Trace(layout, np.zeros(1)), 1, None)], path
 
 
-def _describe_choice(tried: list[Candidate], encoder: Encoder, task: Task) -> dict[str, Any]:
+def _describe_choice(tried: list[Candidate], encoder: Encoder, task: Task) -> BasisChoice:
     chosen, grown = tried[-1], tried[-1].grown
     order_of = dict(
         zip((column for column, _ in encoder.features), chosen.recipe.orders, strict=True)
     )
     grown_from = None
     if grown is not None:
-        columns = sorted({encoder.features[feature][0] for own in grown[0] for feature in own})
+        columns = sorted(
+            {encoder.features[feature][0] for product in grown[0] for feature in product}
+        )
         grown_from = [encoder.columns[column].name for column in columns]
-    return {
-        "max_degree": chosen.degree,
-        "smoothness": list(order_of.values()),
-        "n_knots": list(chosen.recipe.n_knots[: chosen.degree]),
-        "n_basis": int(np.isfinite(chosen.trace.penalty).sum()) - 1,
-        "grown_from": grown_from,
-        "candidates": [
-            {
-                "max_degree": candidate.degree,
-                "smoothness": max(candidate.recipe.orders),
-                "cv_risk": 2 * task.scale**2 * candidate.trace.best_risk,
-            }
-            for candidate in tried
-            if candidate.trace.risks
+    return BasisChoice(
+        max_degree=chosen.degree,
+        smoothness=list(order_of.values()),
+        n_knots=list(chosen.recipe.n_knots[: chosen.degree]),
+        n_basis=int(np.isfinite(chosen.trace.penalty).sum()) - 1,
+        grown_from=grown_from,
+        candidates=[
+            TriedBasis(
+                other.degree, max(other.recipe.orders), 2 * task.scale**2 * other.trace.best_risk
+            )
+            for other in tried
+            if other.trace.risks
         ],
-    }
+    )

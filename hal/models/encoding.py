@@ -1,49 +1,67 @@
-"""Turn a user's table into numeric features, the same way at fit and at predict."""
+"""Turn a table, or one row, into numeric features: the same way at fit and at predict.
+
+pandas is imported only where a table is read, as a trial's assignment does without it.
+"""
 
 import numbers
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
-from sklearn.utils import check_array
 
-from hal.common.arrays import Floats
-from hal.common.checks import finite_vector, first_row, refuse_rows, suggest
+from hal.common.arrays import ColumnKey, Floats, Integers, Table
+from hal.common.checks import suggest
 from hal.common.errors import InputError
+from hal.common.limits import check_limit
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_LEVELS = 200
+#: The level that stands for missing text.
+MISSING = "(missing)"
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """Spell a level as text, so that 2, 2.0 and "2" are one level."""
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value)) if whole else str(value)
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
 
 
 @dataclass(frozen=True)
 class Column:
     """A numeric column, or a categorical one with an indicator for each level.
 
-    Of only two levels, the first has no indicator.
+    Of only two levels, the first has no indicator. A column that ``may_be_missing`` has a flag
+    after its number, or else `MISSING` as its last level and an indicator for every level.
     """
 
     name: str
     levels: tuple[str, ...] | None = None
+    may_be_missing: bool = False
 
     @property
     def indicated(self) -> tuple[str | None, ...]:
         if self.levels is None:
-            return (None,)
-        return self.levels[1:] if len(self.levels) == 2 else self.levels
+            return (None, MISSING) if self.may_be_missing else (None,)
+        return self.levels[1:] if len(self.levels) == 2 and not self.may_be_missing else self.levels
 
-    def encode(self, values: pd.Series) -> list[Floats]:
+    def feature_name(self, level: str | None) -> str:
+        if level is None:
+            return self.name
+        return f"{self.name}_missing" if self.levels is None else f"{self.name} = {level}"
+
+    def encode(self, values: "pd.Series") -> list[Floats]:
+        from hal.common.vectors import finite_vector, refuse_rows
+
         where = f"X column {self.name!r}"
         if self.levels is None:
             return [finite_vector(where, values, len(values))]
-        codes, seen = pd.factorize(values)
+        codes, seen = values.factorize()
         demand = "must have no missing values (give them a level of their own)"
         refuse_rows(where, values, codes < 0, demand)
         labels = np.array([label(level) for level in seen], object)
@@ -65,13 +83,17 @@ class Encoder:
     named: bool
 
     @classmethod
-    def learn(cls, X: Any) -> tuple["Encoder", Floats]:
+    def learn(cls, X: Table) -> tuple["Encoder", Floats]:
+        import pandas as pd
+
+        from hal.models.tables import by_name, numeric
+
         if not isinstance(X, pd.DataFrame):
-            array = _numeric(X)
+            array = numeric(X)
             return cls(tuple(Column(f"x{j}") for j in range(array.shape[1])), False), array
         if not X.size:
             raise InputError(f"X has shape {X.shape}; it needs at least one row and one column.")
-        encoder = cls(tuple(describe_column(*item) for item in _by_name(X).items()), True)
+        encoder = cls(tuple(describe_column(*item) for item in by_name(X).items()), True)
         return encoder, encoder.transform(X)
 
     @cached_property
@@ -80,12 +102,9 @@ class Encoder:
         return [(j, level) for j, column in enumerate(self.columns) for level in column.indicated]
 
     def feature_names(self) -> list[str]:
-        names = [column.name for column in self.columns]
-        return [
-            names[j] if level is None else f"{names[j]} = {level}" for j, level in self.features
-        ]
+        return [self.columns[j].feature_name(level) for j, level in self.features]
 
-    def locate(self, argument: str, key: Any) -> int:
+    def locate(self, argument: str, key: ColumnKey) -> int:
         """Find a column by name or by position."""
         names = [column.name for column in self.columns]
         if isinstance(key, numbers.Integral) and 0 <= int(key) < len(names):
@@ -94,16 +113,20 @@ class Encoder:
             raise InputError(
                 f"{argument} names {key!r}, which is not a column of X. {suggest(key, names)}"
             )
-        return names.index(key)
+        return names.index(str(key))
 
     def features_of(self, column: int) -> list[int]:
-        return [number for number, (own, _) in enumerate(self.features) if own == column]
+        return [number for number, (j, _) in enumerate(self.features) if j == column]
 
-    def table(self, X: Any) -> pd.DataFrame:
+    def table(self, X: Table) -> "pd.DataFrame":
         """Return the columns of ``X`` seen at fit, under their names and in their order."""
+        import pandas as pd
+
+        from hal.models.tables import by_name
+
         names = [column.name for column in self.columns]
         if self.named and isinstance(X, pd.DataFrame):
-            given = _by_name(X)
+            given = by_name(X)
             for name in names:
                 if name not in given:
                     raise InputError(
@@ -114,15 +137,54 @@ class Encoder:
         self._check_width(table.shape[1], "the model")
         return table.set_axis(names, axis=1)
 
-    def transform(self, X: Any, owner: str = "the model") -> Floats:
+    def transform(self, X: Table, owner: str = "the model") -> Floats:
+        import pandas as pd
+
+        from hal.models.tables import numeric
+
         plain = all(column.levels is None for column in self.columns)
         if plain and not (self.named and isinstance(X, pd.DataFrame)):
-            array = _numeric(X)
+            array = numeric(X)
             self._check_width(array.shape[1], owner)
             return array
         table = self.table(X)
         parts = [part for column in self.columns for part in column.encode(table[column.name])]
         return np.column_stack(parts)
+
+    def encode_row(
+        self, values: Iterable[float | str | None], previous: Sequence[float] | None
+    ) -> list[float]:
+        """Encode columns that may be missing (None), filling gaps from the row encoded before."""
+        encoded: list[float] = []
+        for column, value in zip(self.columns, values, strict=True):
+            if column.levels is not None:
+                level = MISSING if value is None else value
+                encoded += [float(level == option) for option in column.levels]
+            elif value is None:
+                encoded += (previous[len(encoded)] if previous else 0.0, 1.0)
+            else:
+                encoded += (float(value), 0.0)
+        return encoded
+
+    def decode(self, features: Floats, index: "pd.Index | None" = None) -> "pd.DataFrame":
+        """Turn rows of `encode_row` back into a table, with a flag for each column with gaps."""
+        import pandas as pd
+
+        table = {}
+        for number, column in enumerate(self.columns):
+            block = features[:, self.features_of(number)]
+            if column.levels is not None:
+                table[column.name] = np.array(column.levels, object)[block.argmax(axis=1)]
+            else:
+                table[column.name] = block[:, 0]
+                if block[:, 1].any():
+                    table[column.feature_name(MISSING)] = block[:, 1]
+        return pd.DataFrame(table, index=pd.RangeIndex(len(features)) if index is None else index)
+
+    def informative(self, features: Floats) -> Integers:
+        """Return the features other than flags and levels that never occur."""
+        measured = np.array([level is None for _, level in self.features], bool)
+        return np.flatnonzero(features.any(axis=0) | measured)
 
     def _check_width(self, width: int, owner: str) -> None:
         if width != len(self.columns):
@@ -132,44 +194,17 @@ class Encoder:
             )
 
 
-def _by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:
-    columns = {str(name): values for name, values in frame.items()}
-    if len(columns) < frame.shape[1]:
-        names = frame.columns.map(str)
-        raise InputError(f"X has two columns named {names[names.duplicated()][0]!r}. Rename one.")
-    return columns
+def describe_column(name: str, values: "pd.Series") -> Column:
+    from hal.models.tables import find_levels
 
-
-def _numeric(X: Any) -> Floats:
-    ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size
-    array: Floats = X if ready else check_array(X, dtype=np.float64, ensure_all_finite=False)
-    if not np.isfinite(array).all():
-        for j, column in enumerate(array.T):
-            finite_vector(f"X column {j}", column, len(column))
-    return array
-
-
-def describe_column(name: str, values: pd.Series) -> Column:
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = list(values.cat.remove_unused_categories().cat.categories)
-    elif values.dtype.kind != "O":
+    found = find_levels(name, values)
+    if found is None:
         return Column(name)
-    else:
-        present = values.dropna()
-        is_text = present.map(lambda value: isinstance(value, str)).to_numpy(bool)
-        if not is_text.any():
-            return Column(name)
-        if not is_text.all():
-            rarer = is_text if is_text.mean() <= 0.5 else ~is_text
-            raise InputError(
-                f"X column {name!r} mixes text and numbers: see {present[rarer].iloc[0]!r} in "
-                f"{first_row(present, rarer)}. Correct it, or make the column categorical."
-            )
-        levels = sorted(present.unique())
-    if len(levels) > MAX_LEVELS:
-        raise InputError(
-            f"X column {name!r} has {len(levels):,} levels, and the limit is "
-            f"{MAX_LEVELS}. Leave it "
-            "out if it is an identifier, or merge its rare levels."
-        )
-    return Column(name, tuple(map(label, levels)))
+    levels = tuple(map(label, found))
+    check_levels(f"X column {name!r}", levels)
+    return Column(name, levels)
+
+
+def check_levels(subject: str, levels: Iterable[str]) -> None:
+    remedy = "Leave it out if it is an identifier, or merge its rare levels."
+    check_limit(f"{subject} has", len(set(levels) - {MISSING}), MAX_LEVELS, "levels", remedy)

@@ -1,6 +1,7 @@
 """The Highly Adaptive Lasso as scikit-learn estimators."""
 
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -9,20 +10,33 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from hal.common import checks
-from hal.common.arrays import Floats
+from hal.common import checks, vectors
+from hal.common.arrays import ColumnKey, Floats, Table, Vector
 from hal.common.errors import InputError
+from hal.common.seeds import Seed
+from hal.models.arguments import (
+    Auto,
+    ByColumn,
+    KnotCounts,
+    Knots,
+    PredictionBounds,
+    SectionKey,
+    Smoothness,
+    Splits,
+)
 from hal.models.base import BaseHAL
 from hal.models.encoding import Encoder
+from hal.models.fit import FitRecord
+from hal.models.records import require
 from hal.solver.path import Goal
 
 
-def _outcome(y: Any, n_rows: int) -> Any:
+def _outcome(y: Vector | None, n_rows: int) -> Vector:
     if y is None:
         raise InputError("fit requires y to be passed, but the target y is None.")
     if not isinstance(y, pd.Series) and not (type(y) is np.ndarray and y.ndim == 1):
         y = column_or_1d(y, warn=True)
-    checks.one_per_row("y", y, n_rows)
+    vectors.one_per_row("y", y, n_rows)
     return y
 
 
@@ -95,26 +109,26 @@ class HALRegressor(RegressorMixin, BaseHAL):
     def __init__(
         self,
         *,
-        max_degree: int | str = "auto",
-        smoothness: Any = "auto",
-        n_knots: Any = "auto",
-        knots: Any = None,
+        max_degree: int | Auto = "auto",
+        smoothness: Smoothness = "auto",
+        n_knots: KnotCounts = "auto",
+        knots: Knots | None = None,
         min_support: int = 1,
-        sections: Any = None,
-        penalty_weights: Any = None,
-        monotone: Any = None,
-        unpenalized: Any = None,
+        sections: Iterable[SectionKey] | None = None,
+        penalty_weights: Mapping[SectionKey, float] | None = None,
+        monotone: ByColumn | None = None,
+        unpenalized: Sequence[ColumnKey] | None = None,
         alpha: float | None = None,
         l1_bound: float | None = None,
-        alphas: Any = None,
+        alphas: int | Sequence[float] | None = None,
         alpha_step: float = Goal.step,
-        cv: Any = 10,
-        selection: str = "min",
+        cv: Splits | None = 10,
+        selection: Literal["min", "1se"] = "min",
         early_stopping: bool = True,
-        loss: str = "squared_error",
-        prediction_bounds: Any = None,
+        loss: Literal["squared_error", "poisson"] = "squared_error",
+        prediction_bounds: PredictionBounds | None = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         verbose: bool | None = None,
     ) -> None:
         # scikit-learn reads an estimator's parameters from this signature, so it repeats them all.
@@ -123,18 +137,26 @@ class HALRegressor(RegressorMixin, BaseHAL):
         self.loss = loss
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+        self,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector | None = None,
+        *,
+        groups: Vector | None = None,
+        offset: Vector | None = None,
     ) -> Self:
         """Fit to rows. Folds keep ``groups`` whole; ``offset`` adds to the linear predictor."""
         checks.check_choice("loss", self.loss, ("squared_error", "poisson"))
         encoder, features = Encoder.learn(X)
-        outcome = checks.finite_vector("y", _outcome(y, len(features)), len(features))
+        outcome = vectors.finite_vector("y", _outcome(y, len(features)), len(features))
         if self.loss == "poisson":
-            checks.refuse_rows("y", y, outcome < 0, "must not be negative under loss='poisson'")
-        self._fit(encoder, features, outcome, self.loss, sample_weight, groups, offset)
+            vectors.refuse_rows("y", y, outcome < 0, "must not be negative under loss='poisson'")
+        self.fit_features(encoder, features, outcome, self.loss, sample_weight, groups, offset)
         return self
 
-    def predict(self, X: Any, *, offset: Any = None, alpha: float | None = None) -> Floats:
+    def predict(
+        self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
+    ) -> Floats:
         """Predict the mean outcome. Between the path's alphas, coefficients are interpolated."""
         return self._mean(self._linear(X, offset, alpha))
 
@@ -156,14 +178,20 @@ class HALClassifier(ClassifierMixin, BaseHAL):
     """
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+        self,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector | None = None,
+        *,
+        groups: Vector | None = None,
+        offset: Vector | None = None,
     ) -> Self:
         """Fit to rows. ``groups`` are kept whole in folds; ``offset`` adds to the log odds."""
         encoder, features = Encoder.learn(X)
         y = _outcome(y, len(features))
         if np.asarray(y).dtype.kind == "f":
-            checks.finite_vector("y", y, len(features))
-        checks.refuse_rows("y", y, np.asarray(pd.isna(y)), "must have no missing labels")
+            vectors.finite_vector("y", y, len(features))
+        vectors.refuse_rows("y", y, np.asarray(pd.isna(y)), "must have no missing labels")
         labels = np.asarray(y)
         check_classification_targets(labels)
         classes, codes = np.unique(labels, return_inverse=True)
@@ -172,25 +200,33 @@ class HALClassifier(ClassifierMixin, BaseHAL):
                 f"Only binary classification is supported, but y has {len(classes)} classes. Use "
                 "scikit-learn's OneVsRestClassifier, or HALRegressor."
             )
-        self._fit(encoder, features, codes.astype(float), "log_loss", sample_weight, groups, offset)
+        self.fit_features(
+            encoder, features, codes.astype(float), "log_loss", sample_weight, groups, offset
+        )
         self.classes_ = classes
         return self
 
     def decision_function(
-        self, X: Any, *, offset: Any = None, alpha: float | None = None
+        self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
     ) -> Floats:
         """Predict the log odds of ``classes_[1]``."""
         linear = self._linear(X, offset, alpha)
         return (
-            linear if self._bounds is None else np.clip(linear, *logit(np.clip(self._bounds, 0, 1)))
+            linear
+            if self.fit_.bounds is None
+            else np.clip(linear, *logit(np.clip(self.fit_.bounds, 0, 1)))
         )
 
-    def predict_proba(self, X: Any, *, offset: Any = None, alpha: float | None = None) -> Floats:
+    def predict_proba(
+        self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
+    ) -> Floats:
         """Predict each class's probability, with shape (n_rows, n_classes)."""
         positive = self._mean(self._linear(X, offset, alpha))
         return np.column_stack([1 - positive, positive])[:, : len(self.classes_)]
 
-    def predict(self, X: Any, *, offset: Any = None, alpha: float | None = None) -> np.ndarray:
+    def predict(
+        self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
+    ) -> np.ndarray:
         """Predict the likelier class."""
         likelier = self.predict_proba(X, offset=offset, alpha=alpha).argmax(axis=1)
         return np.asarray(self.classes_[likelier])
@@ -200,9 +236,13 @@ class HALClassifier(ClassifierMixin, BaseHAL):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"classes": self.classes_.tolist()}
+    def _record(self) -> FitRecord:
+        return FitRecord.of(self.fit_, self.classes_.tolist())
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self.classes_ = np.array(state["classes"])
+    def restore(self, record: FitRecord) -> Self:
+        """Internal: take on a saved fit."""
+        classes = record.classes or []
+        require(0 < len(classes) == len(set(classes)) <= 2, "its classes are not two labels")
+        require(record.loss == "log_loss", "its loss is not a classifier's")
+        self.classes_ = np.array(classes)
+        return super().restore(record)

@@ -1,9 +1,7 @@
 """Turn the ``cv`` argument into folds."""
 
-import numbers
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from sklearn.model_selection import TimeSeriesSplit
@@ -11,6 +9,7 @@ from sklearn.model_selection import TimeSeriesSplit
 from hal.common.arrays import Floats, Integers
 from hal.common.checks import check_count
 from hal.common.errors import InputError
+from hal.models.arguments import Splits
 from hal.models.splitters import RollingOrigin
 from hal.solver.task import Fold
 
@@ -39,14 +38,14 @@ def deal(
 
 
 def make_folds(
-    cv: Any,
+    cv: Splits,
     X: Floats,
     y: Floats,
     groups: Integers | None,
     stratify: bool,
     generator: np.random.Generator,
 ) -> list[Fold]:
-    if isinstance(cv, numbers.Integral):
+    if isinstance(cv, int | np.integer):
         return deal(check_count("cv", cv, 2), len(y), generator, groups, y if stratify else None)
     if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
         raise InputError(
@@ -55,7 +54,7 @@ def make_folds(
     rows = np.arange(len(y))
     splits = cv.split(X, y, groups) if hasattr(cv, "split") else cv
     try:
-        folds = [(rows[train], rows[test]) for train, test in splits]
+        folds: list[Fold] = [(rows[train], rows[test]) for train, test in splits]
     except IndexError as error:
         raise InputError(f"cv names rows that X does not have: {error}.") from None
     if not folds:

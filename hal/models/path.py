@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from hal.basis.terms import Terms
-from hal.common.arrays import Floats, Integers
+from hal.common.arrays import Floats
 from hal.common.errors import InputError
+from hal.models.function import FittedFunction
 from hal.solver.path import Trace
 from hal.solver.task import Task
 
@@ -48,20 +49,18 @@ class HALPath:
     def __repr__(self) -> str:
         return f"HALPath\n{self.to_frame()}"
 
-    def _row(self, index: int) -> tuple[Integers, Floats]:
-        own = slice(self.coefs.indptr[index], self.coefs.indptr[index + 1])
-        return self.coefs.indices[own], self.coefs.data[own]
+    def function(self, index: int) -> FittedFunction:
+        """Internal: return the fit at one of the alphas."""
+        entries = slice(*self.coefs.indptr[index : index + 2])
+        terms, coef = self.terms.take(self.coefs.indices[entries]), self.coefs.data[entries]
+        return FittedFunction(terms, coef.copy(), float(self.intercepts[index]))
 
-    def _fit(self, index: int) -> tuple[Terms, Floats, float]:
-        which, coef = self._row(index)
-        return self._terms.take(which), coef.copy(), float(self.intercepts[index])
+    @property
+    def terms(self) -> Terms:
+        return self._terms
 
-    def _linear(self, X: Floats, index: int) -> Floats:
-        terms, coef, intercept = self._fit(index)
-        return intercept + terms.combine(X, coef)
-
-    def _interpolate(self, X: Floats, alpha: float) -> Floats:
-        """Return the linear predictor at any alpha, linear in alpha between those solved."""
+    def interpolate(self, X: Floats, alpha: float) -> Floats:
+        """Internal: return the linear predictor at any alpha, from the nearest two solved."""
         alphas = self.alphas
         if alpha < alphas[-1] * (1 - 1e-12) or (
             alpha > alphas[0] * (1 + 1e-12) and self.l1_norms[0]
@@ -72,8 +71,8 @@ class HALPath:
             )
         place = float(np.interp(alpha, alphas[::-1], np.arange(len(alphas))[::-1]))
         upper, share = int(place), place % 1
-        linear = self._linear(X, upper)
-        return linear + share * (self._linear(X, upper + 1) - linear) if share else linear
+        linear = self.function(upper)(X)
+        return linear + share * (self.function(upper + 1)(X) - linear) if share else linear
 
 
 def make_path(trace: Trace, task: Task) -> HALPath:

@@ -1,13 +1,14 @@
 """Plots of a fit. Matplotlib is imported only when one is drawn."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from hal.common.arrays import Floats
+from hal.common.arrays import ColumnKey, Floats, Table
 from hal.common.errors import InputError
+from hal.common.text import printable
 from hal.models.encoding import Encoder
 from hal.models.path import HALPath
 
@@ -24,8 +25,8 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(layout="constrained")[1]
-    ax.set_xlabel(xlabel, parse_math=False)
-    ax.set_ylabel(ylabel, parse_math=False)
+    ax.set_xlabel(printable(xlabel), parse_math=False)
+    ax.set_ylabel(printable(ylabel), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -46,25 +47,31 @@ def plot_cv(path: HALPath, alpha: float, ax: "Axes | None") -> "Axes":
 
 
 def column_grid(
-    encoder: Encoder, table: pd.DataFrame, column: str | int
-) -> tuple[str, list[Any], bool]:
+    encoder: Encoder, table: pd.DataFrame, column: ColumnKey
+) -> tuple[str, list[str | float], bool]:
     """Return a column's name, the values to draw it at, and whether they are categories."""
-    own = encoder.columns[encoder.locate("column", column)]
-    if own.levels is not None:
-        return own.name, list(own.levels), True
+    described = encoder.columns[encoder.locate("column", column)]
+    if described.levels is not None:
+        return described.name, list(described.levels), True
     shares = np.linspace(0, 1, _MOST_POINTS)
-    values = np.unique(np.quantile(table[own.name].to_numpy(float), shares, method="inverted_cdf"))
-    return own.name, list(values), len(values) <= 2
+    values = np.unique(
+        np.quantile(table[described.name].to_numpy(float), shares, method="inverted_cdf")
+    )
+    return described.name, list(values), len(values) <= 2
 
 
-def label_categories(ax: "Axes", values: list[Any]) -> None:
-    names = [value if isinstance(value, str) else f"{value:g}" for value in values]
+def label_categories(ax: "Axes", values: list[str | float]) -> None:
+    names = [printable(value) if isinstance(value, str) else f"{value:g}" for value in values]
     ax.set_xticks(range(len(names)), names, parse_math=False, rotation=45 if len(names) > 6 else 0)
     ax.set_xlim(-0.5, len(names) - 0.5)
 
 
 def plot_partial(
-    predict: Callable[[Any], Floats], encoder: Encoder, X: Any, column: str | int, ax: "Axes | None"
+    predict: Callable[[pd.DataFrame], Floats],
+    encoder: Encoder,
+    X: Table,
+    column: ColumnKey,
+    ax: "Axes | None",
 ) -> "Axes":
     table = encoder.table(X)
     name, values, categorical = column_grid(encoder, table, column)
@@ -83,20 +90,20 @@ def plot_partial(
 
 
 def plot_blip(
-    predict: Callable[[Any], tuple[Floats, Floats, Floats]],
+    predict: Callable[[pd.DataFrame], tuple[Floats, Floats, Floats]],
     encoder: Encoder,
-    X: Any,
-    column: str | int,
+    X: Table,
+    column: ColumnKey,
     level: float,
     ax: "Axes | None",
 ) -> "Axes":
     table = encoder.table(X)
     name, values, categorical = column_grid(encoder, table, column)
     typical = {
-        own.name: table[own.name].mode().iloc[0]
-        if own.levels
-        else table[own.name].astype(float).quantile(0.5, "lower")
-        for own in encoder.columns
+        described.name: table[described.name].mode().iloc[0]
+        if described.levels
+        else table[described.name].astype(float).quantile(0.5, "lower")
+        for described in encoder.columns
     }
     blip, lower, upper = predict(pd.DataFrame(typical | {name: values}))
     ax = axes(ax, name, "Effect of treatment")

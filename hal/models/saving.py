@@ -1,156 +1,73 @@
-"""The parts of the saved-model format. Floats are written in full, so they read back exactly."""
+"""The saved-model file: JSON with a format version and a digest."""
 
+import hashlib
 import json
-import math
-import os
-import uuid
-from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from scipy.sparse import csr_array
-from sklearn import model_selection
+import msgspec
+from sklearn.base import BaseEstimator
 
-from hal.basis.terms import Terms
 from hal.common.errors import InputError
-from hal.models import splitters
-from hal.models.encoding import Column, Encoder
-from hal.models.path import HALPath
+from hal.common.versions import Format
+from hal.common.writing import write_whole
+from hal.models import parameters
+from hal.models.records import Record, reading, require, to_json
 
-FORMAT = "haltrial-model"
-VERSION = 1
-
-_SPLITTERS = {
-    splitter.__name__: splitter
-    for splitter in (
-        splitters.RollingOrigin,
-        splitters.RollingWindow,
-        model_selection.KFold,
-        model_selection.StratifiedKFold,
-        model_selection.GroupKFold,
-        model_selection.TimeSeriesSplit,
-    )
-}
+NAME = "haltrial-model"
+REMEDY = "Restore it from a backup, or fit again."
+_FIRST_WITH_DIGEST = 2
 
 
-def document(model: Any) -> dict[str, Any]:
-    """Describe a fitted model in JSON's types."""
+class Document(Record, frozen=True):
+    kind: str  # the estimator's class
+    parameters: dict[str, object]
+    state: object  # that class's record
+
+
+def _to_version_2(content: dict[str, Any]) -> None:
+    """A blip's regressor was a whole file within the file."""
+    if content["kind"] == "HALBlip":
+        state, inner = content["state"], content["state"]["regressor"]
+        state["regressor"], state["regressor_parameters"] = inner["state"], inner["parameters"]
+
+
+FORMAT = Format([_to_version_2])
+
+
+def _digest(content: object) -> str:
+    """Hash the values, so that a file may be indented or have its keys sorted."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def write(path: str | PathLike[str], model: BaseEstimator, state: Record) -> None:
     kind = next(cls.__name__ for cls in type(model).__mro__ if cls.__module__.startswith("hal."))
-    parameters = {name: encode(value) for name, value in model.get_params(deep=False).items()}
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "kind": kind,
-        "parameters": parameters,
-        "state": model._state(),
-    }
-
-
-def rebuild(kind: Any, content: dict[str, Any]) -> Any:
-    """Undo `document`, given the model's class."""
-    model = kind(**{name: decode(value) for name, value in content["parameters"].items()})
-    model._restore(content["state"])
-    return model
-
-
-def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
-    """Replace the file in one step, so that a failed write leaves the old one whole."""
-    text = json.dumps(content, allow_nan=False)
-    partial = Path(f"{os.fspath(path)}.{uuid.uuid4().hex}.partial")
+    document = Document(kind, parameters.encode_all(model), state)
+    content = {"format": NAME, "version": FORMAT.version} | msgspec.to_builtins(document)
     try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        text = to_json(content | {"digest": _digest(content)})
+    except ValueError:
+        raise InputError(
+            "This model holds numbers too large to save. Rescale X or y, and fit again."
+        ) from None
+    write_whole(path, text.encode())
 
 
-def encode(value: Any) -> Any:
-    """Write a parameter. An object that JSON cannot hold is kept only as its description."""
-    if isinstance(value, np.ndarray | np.generic | pd.Index | pd.Series):
-        value = value.tolist()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": str(value)}
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, list | set | range):
-        return [encode(item) for item in value]
-    if isinstance(value, tuple):
-        return {"tuple": [encode(item) for item in value]}
-    if isinstance(value, Mapping):
-        return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
-    if type(value) in _SPLITTERS.values() and isinstance(
-        getattr(value, "random_state", 0), int | None
-    ):
-        names = type(value).__init__.__code__.co_varnames
-        arguments = {name: item for name, item in vars(value).items() if name in names}
-        return {"splitter": [type(value).__name__, encode(arguments)]}
-    return repr(value)
-
-
-def decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return [decode(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind == "float":
-        return float(content)
-    if kind == "splitter":
-        return _SPLITTERS[content[0]](**decode(content[1]))
-    return {"tuple": tuple, "dict": dict}[kind](decode(content))
-
-
-def encoder_state(encoder: Encoder) -> dict[str, Any]:
-    columns = [{"name": column.name, "levels": column.levels} for column in encoder.columns]
-    return {"named": encoder.named, "columns": columns}
-
-
-def read_encoder(state: dict[str, Any]) -> Encoder:
-    columns = (
-        Column(own["name"], own["levels"] and tuple(own["levels"])) for own in state["columns"]
-    )
-    return Encoder(tuple(columns), state["named"])
-
-
-def terms_state(terms: Terms) -> dict[str, Any]:
-    return {name: array.tolist() for name, array in terms._asdict().items()}
-
-
-def read_terms(state: dict[str, Any], n_features: int) -> Terms:
-    """Read terms, checking all that the kernels take on trust."""
-    straight, span = np.array(state["straight"], bool), np.array(state["span"], float)
-    shape = (len(straight), len(state["feature"][0]) if len(straight) else 1)
-    feature, order = (
-        np.array(state[name], np.int64).reshape(shape) for name in ("feature", "order")
-    )
-    if (
-        span.shape != (n_features,)
-        or (feature >= n_features).any()
-        or not np.isin(order, (0, 1, 2)).all()
-    ):
-        raise InputError("its terms do not match its columns")
-    return Terms(feature, order, np.array(state["knot"], float).reshape(shape), straight, span)
-
-
-_PATH_ARRAYS = ("alphas", "intercepts", "l1_norms", "cv_risk", "cv_std_error")
-
-
-def path_state(path: HALPath) -> dict[str, Any]:
-    arrays = {name: encode(getattr(path, name)) for name in _PATH_ARRAYS}
-    coefs = {name: getattr(path.coefs, name).tolist() for name in ("data", "indices", "indptr")}
-    return arrays | {"coefs": coefs, "terms": terms_state(path._terms)}
-
-
-def read_path(state: dict[str, Any], n_features: int) -> HALPath:
-    terms, parts = read_terms(state["terms"], n_features), state["coefs"]
-    arrays: dict[str, Any] = {
-        name: state[name] and np.array(decode(state[name]), float) for name in _PATH_ARRAYS
-    }
-    coefs = csr_array(
-        (np.array(parts["data"], float), np.array(parts["indices"], np.int64), parts["indptr"]),
-        shape=(len(state["alphas"]), len(terms.feature)),
-    )
-    coefs.check_format()
-    return HALPath(**arrays, coefs=coefs, _terms=terms)
+def read(path: str | PathLike[str]) -> Document:
+    """Check a file, and bring it to the current version."""
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not a saved haltrial model: it is not JSON ({error})."
+        ) from None
+    if not isinstance(content, dict) or content.get("format") != NAME:
+        raise InputError(f"{path} is not a saved haltrial model.")
+    version = FORMAT.check(content.get("version"), str(path))
+    with reading(str(path), REMEDY):
+        if version >= _FIRST_WITH_DIGEST:
+            require(content.pop("digest") == _digest(content), "it no longer matches its digest")
+        del content["format"], content["version"]
+        FORMAT.migrate(content, version)
+        return msgspec.convert(content, Document)

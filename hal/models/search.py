@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hal.basis.evaluate import evaluate
 from hal.basis.layout import Layout, Recipe
 from hal.common.arrays import Booleans
 from hal.models.structure import Features, Structure
@@ -110,7 +111,7 @@ class _Searcher:
         allowed: Booleans | None = None
         if grown is not None:
             listed = [section.features for section in layout.sections]
-            allowed = np.array([[len(own) < 2 or own in lane for own in listed] for lane in grown])
+            allowed = np.array([[len(one) < 2 or one in lane for one in listed] for lane in grown])
         degree = max(map(len, products), default=1)
         stage = f"degree {degree}, smoothness {max(orders)}"
         goal = replace(self.goal, report=lambda text: self.goal.report(f"{stage}: {text}"))
@@ -121,7 +122,7 @@ class _Searcher:
         """Return the features whose terms vary most in one lane's fit."""
         X, used = self.task.rows.X, solution.coef != 0
         terms = lower.trace.layout.terms(solution.columns[used])
-        spread = terms.evaluate(X[:: len(X) // _IMPORTANCE_ROWS + 1]).std(axis=1)
+        spread = evaluate(terms, X[:: len(X) // _IMPORTANCE_ROWS + 1]).std(axis=1)
         size = np.repeat(spread * np.abs(solution.coef[used]), terms.feature.shape[1])
         importance = np.bincount(terms.feature.ravel() + 1, size, X.shape[1] + 1)[1:]
         ranked = sorted(self.structure.features, key=lambda feature: -importance[feature])

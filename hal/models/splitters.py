@@ -1,12 +1,11 @@
 """Cross-validation for rows in time order: every fold is judged on rows after its training."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from hal.common.arrays import Integers
+from hal.common.arrays import Integers, Table, Vector
 from hal.common.checks import check_count
 from hal.common.errors import InputError
 
@@ -29,7 +28,9 @@ class RollingOrigin(BaseCrossValidator):
         self.test_size = None if test_size is None else check_count("test_size", test_size, 1)
         self.gap = check_count("gap", gap, 0)
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(
+        self, X: Table | None = None, y: Vector | None = None, groups: Vector | None = None
+    ) -> int:
         """Return the number of folds."""
         return self.n_splits
 
@@ -37,10 +38,10 @@ class RollingOrigin(BaseCrossValidator):
         return 0
 
     def split(
-        self, X: Any, y: Any = None, groups: Any = None
+        self, X: Table, y: Vector | None = None, groups: Vector | None = None
     ) -> Iterator[tuple[Integers, Integers]]:
         """Yield the training and validation positions of each fold."""
-        n_rows = len(X)
+        n_rows = np.shape(X)[0]
         size = self.test_size or (n_rows - self.gap) // (self.n_splits + 1)
         first = n_rows - self.n_splits * size
         if size < 1 or first <= self.gap:

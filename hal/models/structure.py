@@ -3,21 +3,26 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hal.basis.layout import MAX_SECTIONS, Recipe, Section, too_large
-from hal.common.checks import check_choice, check_count, finite_vector
+from hal.common.arrays import ColumnKey
+from hal.common.checks import check_choice, check_count
 from hal.common.errors import InputError
+from hal.common.vectors import finite_vector
+from hal.models.arguments import BasisArguments, KnotCounts, SectionKey, Smoothness
 from hal.models.encoding import Encoder
 from hal.solver.task import Task
 
 Features = tuple[int, ...]
+Value = TypeVar("Value", bound=ArrayLike)
 
 
-def is_auto(value: Any) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
@@ -33,7 +38,7 @@ def auto_knots(n_rows: float, spline: bool) -> tuple[int, ...]:
 class Structure:
     """An estimator's basis arguments, checked and expressed in features."""
 
-    def __init__(self, options: Any, encoder: Encoder, task: Task) -> None:
+    def __init__(self, options: BasisArguments, encoder: Encoder, task: Task) -> None:
         self._encoder, self._task = encoder, task
         self._column = [column for column, _ in encoder.features]
         self._n_values = [len(values) for values in task.rows.distinct]
@@ -79,7 +84,8 @@ class Structure:
     def products(self, features: Iterable[int], degree: int) -> list[Features]:
         """List the products of ``degree`` features that come from different columns."""
         by_column = [
-            list(own) for _, own in itertools.groupby(sorted(features), self._column.__getitem__)
+            list(group)
+            for _, group in itertools.groupby(sorted(features), self._column.__getitem__)
         ]
         chosen = itertools.combinations(by_column, degree)
         return [product for columns in chosen for product in itertools.product(*columns)]
@@ -87,7 +93,7 @@ class Structure:
     def count_products(self, degree: int) -> int:
         counts = [1] + [0] * degree
         for size in np.bincount([self._column[feature] for feature in self.features]).tolist():
-            counts = [1] + [own + size * lower for lower, own in itertools.pairwise(counts)]
+            counts = [1] + [count + size * lower for lower, count in itertools.pairwise(counts)]
         return counts[degree]
 
     def all_products(self, max_degree: int) -> list[Features]:
@@ -113,11 +119,16 @@ class Structure:
         )
         return Recipe(sections, orders, n_knots, self._knots)
 
-    def _columns(self, argument: str, keys: Any) -> Features:
-        keys = [keys] if isinstance(keys, str | numbers.Integral) else keys
+    def _columns(self, argument: str, keys: SectionKey | Sequence[ColumnKey]) -> Features:
+        keys = [keys] if isinstance(keys, str | int | np.integer) else keys
         return tuple(sorted({self._encoder.locate(argument, key) for key in keys}))
 
-    def _by_feature(self, argument: str, given: Any, numeric: bool = False) -> dict[int, Any]:
+    def _by_feature(
+        self,
+        argument: str,
+        given: Mapping[ColumnKey, Value] | Sequence[Value] | None,
+        numeric: bool = False,
+    ) -> dict[int, Value]:
         """Read a mapping from columns, or a sequence with an entry for each."""
         if given is None:
             return {}
@@ -139,25 +150,28 @@ class Structure:
             found.update(dict.fromkeys(self._encoder.features_of(column), value))
         return found
 
-    def _read_orders(self, smoothness: Any) -> list[int]:
-        if np.ndim(smoothness) == 0 and not isinstance(smoothness, Mapping):
+    def _read_orders(self, smoothness: Smoothness) -> list[int]:
+        if isinstance(smoothness, Collection) and not isinstance(smoothness, str):
+            given = self._by_feature("smoothness", smoothness)
+        else:
             check_choice("smoothness", smoothness, (0, 1, 2, "auto"))
-            smoothness = [smoothness] * len(self._encoder.columns)
-        given = self._by_feature("smoothness", smoothness)
+            given = dict.fromkeys(range(len(self._column)), int(smoothness))
         for order in given.values():
             check_choice("smoothness", order, (0, 1, 2))
         return [int(given.get(f, 0)) if count > 2 else 0 for f, count in enumerate(self._n_values)]
 
     @staticmethod
-    def _read_n_knots(n_knots: Any) -> tuple[int | None, ...]:
+    def _read_n_knots(n_knots: KnotCounts) -> tuple[int | None, ...]:
         if is_auto(n_knots):
             return ()
-        counts = list(n_knots) if np.ndim(n_knots) == 1 and len(n_knots) else [n_knots]
+        counts: Iterable[object] = [n_knots]
+        if isinstance(n_knots, Collection) and not isinstance(n_knots, str) and len(n_knots):
+            counts = n_knots
         return tuple(
             None if count is None else check_count("n_knots", count, 2) for count in counts
         )
 
-    def _read_sections(self, sections: Any) -> list[Features]:
+    def _read_sections(self, sections: Iterable[SectionKey]) -> list[Features]:
         if isinstance(sections, str) or not isinstance(sections, Iterable):
             raise InputError(
                 f"sections must be a list such as ['age', ('age', 'dose')]; got {sections!r}."
@@ -168,17 +182,17 @@ class Structure:
                 raise InputError(
                     f"sections has a product of {len(columns)} columns, above max_degree."
                 )
-            own = [
+            varying = [
                 f for c in columns for f in self._encoder.features_of(c) if self._n_values[f] > 1
             ]
-            products += self.products(own, len(columns))
+            products += self.products(varying, len(columns))
         return products
 
-    def _read_penalties(self, weights: Any) -> dict[Features, float]:
+    def _read_penalties(self, weights: Mapping[SectionKey, float] | None) -> dict[Features, float]:
         if weights is not None and not isinstance(weights, Mapping):
             raise InputError(f"penalty_weights must map sections to numbers; got {weights!r}.")
-        found = {}
-        listed = {tuple(self._column[f] for f in own) for own in self.listed or ()}
+        found: dict[Features, float] = {}
+        listed = {tuple(self._column[f] for f in product) for product in self.listed or ()}
         constant = set(self._column) - {
             c for c, n in zip(self._column, self._n_values, strict=True) if n > 1
         }

@@ -5,18 +5,20 @@ import math
 import numpy as np
 import pandas as pd
 
+from hal.basis.evaluate import evaluate
 from hal.basis.terms import Terms
 from hal.common.arrays import Floats
 from hal.models.encoding import Encoder
+from hal.models.function import FittedFunction
 
-_BLOCK = 1024
+_BLOCK = 1024  # rows at a time, which bounds the memory
 
 
 def term_statistics(terms: Terms, X: Floats, weight: Floats) -> Floats:
     """Return each term's share of rows where it is not zero, and its standard deviation."""
     sums = np.zeros((3, len(terms.feature)))
     for start in range(0, len(X), _BLOCK):
-        values, part = terms.evaluate(X[start : start + _BLOCK]), weight[start : start + _BLOCK]
+        values, part = evaluate(terms, X[start : start + _BLOCK]), weight[start : start + _BLOCK]
         sums += [np.einsum("ji,i->j", power, part) for power in (values != 0, values, values**2)]
     support, mean, square = sums / weight.sum()
     return np.array([support, np.sqrt(np.maximum(square - mean**2, 0))])
@@ -50,14 +52,13 @@ def describe_terms(terms: Terms, encoder: Encoder) -> list[str]:
     return described
 
 
-def summary_table(
-    terms: Terms, coef: Floats, intercept: float, statistics: Floats, encoder: Encoder
-) -> pd.DataFrame:
+def summary_table(function: FittedFunction, statistics: Floats, encoder: Encoder) -> pd.DataFrame:
+    terms, coef = function.terms, function.coef
     units = np.where(terms.feature >= 0, terms.span[terms.feature] ** terms.order, 1.0).prod(axis=1)
     table = pd.DataFrame(
         {
             "term": ["(intercept)", *describe_terms(terms, encoder)],
-            "coef": np.r_[intercept, coef / units],
+            "coef": np.r_[function.intercept, coef / units],
             "support": np.r_[1.0, statistics[0]],
             "importance": np.r_[0.0, np.abs(coef) * statistics[1]],
         }

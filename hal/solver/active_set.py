@@ -9,10 +9,13 @@ from hal.common.jit import helper
 from hal.common.simd import LANES, aligned_zeros
 from hal.solver.cholesky import delete, pivot, project, row_start, solve_panels
 
+#: A batch's columns are solved LANES at a time, as *panels*. A wider batch would save scans, but
+#: most of its extra columns are near-copies of others in it, and never enter.
 N_PANELS = 6
 #: One slot of the panels carries the active columns' own right-hand side.
 MAX_BATCH = N_PANELS * LANES - 1
-#: Spare room that an active set needs before a step.
+#: Spare room that an active set needs before a step: a batch, and the rows past the last column
+#: that `hal.basis.gram` writes when it finishes a tile.
 HEADROOM = MAX_BATCH + LANES
 #: Scores this close are ties, which the lowest column number wins.
 TIE = 1e-9

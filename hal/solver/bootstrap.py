@@ -20,9 +20,11 @@ from hal.solver.active_set import (
 )
 from hal.solver.cholesky import factor_length, row_start
 
-_DRAWS_PER_CALL = 2_000_000
-_SLACK = 1e-11
-_MAX_STEPS = 500
+_DRAWS_PER_CALL = (
+    2_000_000  # rows' worth of work between returns to Python, where Ctrl-C is noticed
+)
+_SLACK = 1e-11  # a violation that counts as none, for a standardised outcome
+_MAX_STEPS = 500  # for one resample, changes of alpha included
 
 
 class _Sample(NamedTuple):
@@ -88,6 +90,7 @@ def bootstrap_coefficients(
         *np.zeros((2, size)),
     )
     batch, coef, failures = make_batch(room), np.zeros((n_resamples, size)), 0
+    # The Gram matrix's products are vectorised, so that some twenty cost as much as one row.
     chunk = max(1, _DRAWS_PER_CALL // (len(y) + len(patterns) * size**2 // 20))
     for start in range(0, n_resamples, chunk):
         out = coef[start : start + chunk]

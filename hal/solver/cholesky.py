@@ -15,10 +15,11 @@ from hal.common.jit import helper, kernel
 from hal.common.simd import LANES, load, multiply, multiply_add, splat, store, subtract
 
 _SMALLEST_PIVOT = 1e-12  # squared, relative to the column's own squared norm
-_DEPTH = 4
+_DEPTH = 4  # rows of the factor applied in one pass over a panel; `solve_panels` is written for 4
 
 
 def factor_length(capacity: int) -> int:
+    """Return the triangle's ``capacity * (capacity + 1) / 2`` places, and a spare for each row."""
     return capacity * (capacity + 3) // 2
 
 
@@ -88,7 +89,8 @@ def pivot(norm: float, explained: float) -> float:
     """Return the diagonal entry for a column, given its squared norm and the part explained.
 
     A negative remainder measures the rounding error. A pivot below that would magnify the error
-    into the next dependent column, and so on until it overflows.
+    into the next dependent column, and so on until it overflows, so it is kept at ten times the
+    error's root. The last floor serves a column that is zero in every training row.
     """
     remainder = norm - explained
     return math.sqrt(max(remainder, -100 * remainder, _SMALLEST_PIVOT * norm, 1e-100))

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.solver.cholesky import factor_length, widen
 
-#: Solutions that a lane can hold before Python collects them.
+#: Solutions that a lane can hold before Python collects them. More would return to Python less
+#: often, but solve further past the point at which cross-validation stops.
 SLOTS = 16
 
 STATUS = np.dtype(
@@ -19,22 +21,27 @@ STATUS = np.dtype(
         ("total", "f8"),  # sum of training weights
         ("counted", "i8"),  # 1 if inner products are plain counts of rows
         ("stale", "i8"),  # 1 if the factor must be rebuilt
-        ("loss", "f8"),
+        ("loss", "f8"),  # summed over the training rows; not kept under squared error
         ("last_push", "f8"),  # the largest violation before the last step
-        ("damping", "f8"),
+        ("damping", "f8"),  # Newton steps are divided by this
         ("rebuilt", "i8"),  # 1 if the last step used a new factor
-        ("saved_size", "i8"),
+        ("saved_size", "i8"),  # these three are from before the last step, in case it is undone
         ("saved_loss", "f8"),
         ("saved_norm", "f8"),
         ("largest", "f8"),  # smallest alpha that admits no penalised column at the last solution
     ]
 )
 
+#: One lane's record, and an array of them.
+LaneStatus = np.void
+Statuses = NDArray[np.void]
+
 
 class Problem(NamedTuple):
     """What all lanes share."""
 
-    loss: int
+    loss: int  # a `Loss.code`
+    quadratic: bool
     y: Floats  # (n_rows,)
     weight: Floats  # (n_rows,)
     offset: Floats  # (n_rows,)

@@ -19,14 +19,15 @@ from hal.common.errors import InputError
 from hal.common.simd import LANES, aligned_zeros
 from hal.solver.active_set import HEADROOM, N_PANELS, make_batch
 from hal.solver.lanes import SLOTS, STATUS, Data, Fits, Problem, make_fits
-from hal.solver.losses import GAUSSIAN
 from hal.solver.rounds import FINISHED, FULL, LEAD, NULL_ALPHA, Work, run_rounds
 from hal.solver.violators import split_into_runs
 
-#: The most alphas that one call of `Lockstep.solve` takes.
+#: The most alphas that one call of `Lockstep.solve` takes, leaving slots for lanes that run ahead.
 MAX_STRIDE = SLOTS - LEAD - 1
 _WORK_PER_CALL = 2e7  # additions between returns to Python, where Ctrl-C is noticed
-_WORTH_THREADS = 2e4  # additions in a scan
+_WORTH_THREADS = 2e4  # additions in a scan; below this, handing work to a thread costs more
+# A full active set grows by this factor and this many columns: little, as its memory is quadratic.
+_GROWTH, _EXTRA_COLUMNS = 1.2, 32
 
 
 @dataclass(frozen=True)
@@ -55,11 +56,11 @@ class _Group:
         n_rows, n_lanes = len(problem.y), len(lanes)
         weight, runs = aligned_zeros(n_rows, LANES), split_into_runs(basis)
         self.status = np.zeros(n_lanes, STATUS)
-        countable = problem.loss == GAUSSIAN and len(basis.knot_bits) > 0
+        countable = problem.quadratic and len(basis.knot_bits) > 0
         for number, lane in enumerate(lanes):
-            own = weight[:, number] = problem.weight * lane.train
-            self.status["total"][number] = own.sum()
-            self.status["counted"][number] = countable and np.array_equal(own, own > 0)
+            lane_weight = weight[:, number] = problem.weight * lane.train
+            self.status["total"][number] = lane_weight.sum()
+            self.status["counted"][number] = countable and np.isin(lane_weight, (0, 1)).all()
         self.status["tolerance"] = [lane.tolerance for lane in lanes]
         self.status["size"] = self.status["stale"] = self.status["damping"] = 1
         self.status["saved_loss"] = self.status["last_push"] = np.inf
@@ -88,6 +89,7 @@ class _Group:
     def advance(self, alphas: Floats, stop: int, cancelled: threading.Event) -> None:
         while not cancelled.is_set():
             size = int(self.status["size"].max())
+            # A round is a scan, some passes over the factor, and a pass over each active column.
             work = _scan_cost(self.basis) + size * (8 * size + len(self.problem.y))
             state = (self.basis, self.problem, self.data, self.fits, self.status, self.work)
             outcome = run_rounds(*state, alphas, stop, int(_WORK_PER_CALL / work) + 1)
@@ -101,10 +103,11 @@ class _Group:
                         f"of {MEMORY_LIMIT / 1e9:g} GB. Raise alpha, or lower n_knots, max_degree "
                         "or the number of folds."
                     )
-                self._allocate(int(1.2 * capacity) + 32, self.fits)
+                self._allocate(int(_GROWTH * capacity) + _EXTRA_COLUMNS, self.fits)
 
 
 def _scan_cost(basis: Basis) -> int:
+    """Estimate a scan's additions. A pair of hinges, the usual spline, has four monomials."""
     return (basis.row_cell.size + len(basis.steps)) * (4 if len(basis.unit) else 1)
 
 
@@ -114,6 +117,7 @@ class Lockstep:
     def __init__(self, basis: Basis, problem: Problem, lanes: Sequence[Lane], threads: int) -> None:
         threads = min(threads, len(lanes)) if _scan_cost(basis) > _WORTH_THREADS else 1
         n_groups = max(threads, -(-len(lanes) // LANES))
+        # A factor of k columns takes 4 k² bytes, and up to 10 k² while it is being enlarged.
         largest = int(np.sqrt(MEMORY_LIMIT / 10 / len(lanes)))
         edges = [-(-len(lanes) * group // n_groups) for group in range(n_groups + 1)]
         self._groups = [

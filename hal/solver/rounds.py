@@ -6,7 +6,7 @@ quadratic model, which is rebuilt when it stops contracting and damped when it o
 reads another's state, so results do not depend on how lanes are grouped into threads.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +17,24 @@ from hal.common.arrays import Floats
 from hal.common.jit import helper, integer, kernel
 from hal.common.simd import LANES, load, multiply, splat, store, subtract
 from hal.solver.active_set import HEADROOM, MAX_BATCH, ActiveSet, Batch, admit, descend
-from hal.solver.lanes import SLOTS, Data, Fits, Problem
-from hal.solver.losses import GAUSSIAN, pointwise
+from hal.solver.lanes import SLOTS, Data, Fits, LaneStatus, Problem, Statuses
+from hal.solver.losses import pointwise
 from hal.solver.violators import find_peaks, nominate
 
 FINISHED, UNFINISHED, FULL = range(3)
 #: An alpha at which only unpenalised columns enter.
 NULL_ALPHA = 1e50
-#: How many alphas a lane may run ahead while the others finish.
+#: How many alphas a lane may run ahead while the others finish. Their scans cost it nothing.
 LEAD = 2
-_ROUND_LIMIT = 300  # per alpha, plus one for each active column
+_ROUND_LIMIT = 300  # per alpha, plus one for each active column; past it, the fit is uncertified
+# A step on a reused factor must cut the worst violation to this share, or the factor is rebuilt.
 _CONTRACTION = 0.15
-_LEAST_CURVATURE = 1e-12
+_LEAST_CURVATURE = 1e-12  # keeps the factor positive where fitted probabilities reach 0 or 1
+_ROUNDING = 1e-11  # a relative rise in the objective this small is no overshoot
+_BRAKE = 8.0  # multiplies the damping when even a new factor overshoots; each good step halves it
+# A batch gains a panel for each so many active columns: a large fit takes in many terms at each
+# alpha, while a small one would waste inner products on columns that never enter.
+_COLUMNS_PER_PANEL = 32
 
 
 class Work(NamedTuple):
@@ -46,7 +52,7 @@ def run_rounds(
     problem: Problem,
     data: Data,
     fits: Fits,
-    status: Any,
+    status: Statuses,
     work: Work,
     alphas: Floats,
     stop: int,
@@ -115,7 +121,7 @@ def run_rounds(
 
 @helper
 def _evaluate(
-    basis: Basis, problem: Problem, data: Data, fits: Fits, status: Any, scratch: Scratch
+    basis: Basis, problem: Problem, data: Data, fits: Fits, status: Statuses, scratch: Scratch
 ) -> None:
     """Compute every lane's linear predictor, weighted residual and (if not Gaussian) loss."""
     coef = data.gradient  # borrowed: the scan that follows overwrites it
@@ -133,10 +139,10 @@ def _evaluate(
         store(data.eta, i * LANES, splat(problem.offset[i]))
     accumulate(basis, coef, data.used, scratch, data.eta)
 
-    if problem.loss == GAUSSIAN:
+    if problem.quadratic:
         for i in range(len(problem.y)):
-            error = subtract(splat(problem.y[i]), load(data.eta, i * LANES))
-            store(data.residual, i * LANES, multiply(error, load(data.weight, i * LANES)))
+            errors = subtract(splat(problem.y[i]), load(data.eta, i * LANES))
+            store(data.residual, i * LANES, multiply(errors, load(data.weight, i * LANES)))
         return
     for lane in range(len(status)):
         total = 0.0
@@ -155,7 +161,7 @@ def _judge(
     data: Data,
     fits: Fits,
     lane: int,
-    state: Any,
+    state: LaneStatus,
     work: Work,
     alphas: Floats,
 ) -> bool:
@@ -167,9 +173,9 @@ def _judge(
         norm += penalty * abs(fits.coef[lane, i])
         worst = max(worst, abs(work.gradient[lane, i] - alpha * penalty * fits.sign[lane, i]))
     state["rounds"] += 1
-    if problem.loss != GAUSSIAN:
+    if not problem.quadratic:
         rise = state["loss"] - state["saved_loss"] + alpha * (norm - state["saved_norm"])
-        if not rise <= 1e-11 * (abs(state["saved_loss"]) + state["total"]):
+        if not rise <= _ROUNDING * (abs(state["saved_loss"]) + state["total"]):
             state["size"] = state["saved_size"]
             for i in range(state["size"]):
                 fits.columns[lane, i] = fits.saved_columns[lane, i]
@@ -177,7 +183,7 @@ def _judge(
                     fits.saved_coef[lane, i],
                     fits.saved_sign[lane, i],
                 )
-            state["damping"] *= 8.0 if state["rebuilt"] else 1.0
+            state["damping"] *= _BRAKE if state["rebuilt"] else 1.0
             state["stale"], state["saved_loss"] = 1, np.inf
             return False
         state["saved_loss"], state["saved_norm"] = state["loss"], norm
@@ -207,7 +213,7 @@ def _judge(
 
 
 @helper
-def _slack(problem: Problem, state: Any, alpha: float) -> float:
+def _slack(problem: Problem, state: LaneStatus, alpha: float) -> float:
     """Return the violation that counts as none. The null fit, at a huge alpha, is the tightest."""
     relative = state["tolerance"] * alpha if alpha < NULL_ALPHA else 0.0
     return float((relative + problem.noise) * state["total"])
@@ -220,14 +226,14 @@ def _set_up_step(
     data: Data,
     fits: Fits,
     lane: int,
-    state: Any,
+    state: LaneStatus,
     work: Work,
     alpha: float,
 ) -> tuple[int, float]:
     """Save the fit, and fill the batch with violators and right-hand sides."""
     batch, size, slack = work.batch, state["size"], _slack(problem, state, alpha)
     alpha *= state["total"]
-    limit = min(MAX_BATCH, (size // 32 + 1) * LANES - 1)
+    limit = min(MAX_BATCH, (size // _COLUMNS_PER_PANEL + 1) * LANES - 1)
     n_new = nominate(basis, problem, data, lane, alpha, slack, limit, batch)[0]
     largest = 0.0
     for i in range(size):
@@ -246,7 +252,9 @@ def _set_up_step(
 
 
 @helper
-def _record(problem: Problem, data: Data, fits: Fits, lane: int, state: Any, failed: bool) -> None:
+def _record(
+    problem: Problem, data: Data, fits: Fits, lane: int, state: LaneStatus, failed: bool
+) -> None:
     slot = state["position"] % SLOTS
     for i in range(fits.coef.shape[1]):
         in_use = i < state["size"]

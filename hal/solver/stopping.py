@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 
+from hal.common.limits import check_limit
+
 #: A whole path ends at this share of its first alpha, unless the risk is still falling there.
 USUAL_END = 1e-4
 #: No path goes below this share of its first alpha.
 LAST_END = 1e-9
+MAX_ALPHAS = 100_000
 
 # A needless parameter costs about risk / n. Rises are counted in that unit, so that the rule is as
 # patient on a million rows as on a hundred.
@@ -79,4 +82,5 @@ class StoppingRule:
 def falling_alphas(first: float, ratio: float, last: float) -> list[float]:
     """Return the geometric sequence from ``first`` that stays above ``last``."""
     count = math.ceil(math.log(last / first) / math.log(ratio)) if last < first else 0
+    check_limit("The path has", count, MAX_ALPHAS, "alphas", "Lower alpha_step.")
     return [first * ratio**step for step in range(count)]

@@ -9,14 +9,14 @@ from hal.basis.scan import count_support
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.solver.lanes import Problem
 from hal.solver.lockstep import Lane
-from hal.solver.losses import BINOMIAL, GAUSSIAN, Loss
+from hal.solver.losses import Loss
 
 Fold = tuple[Integers, Integers]
 
 # Tolerances on the optimality conditions, relative to alpha.
 _FIT_TOLERANCE = 1e-9
 _FOLD_TOLERANCE = 1e-6
-_NOISE = 1e-12
+_NOISE = 1e-12  # rounding error in a mean gradient, for an outcome of unit size
 
 
 class Task:
@@ -44,7 +44,7 @@ class Task:
         self.n_rows = float(weight.sum()) if whole else float(len(y))
         self.rows, self.loss = Rows(X[order], weight), loss
         self.centre, self.scale = 0.0, 1.0
-        if loss.code == GAUSSIAN:
+        if loss.quadratic:
             y, offset = y - offset, np.zeros(len(y))
             self.centre = float(y[0] + np.average(y - y[0], weights=weight))
             spread = np.abs(y - self.centre).max() or 1.0
@@ -60,15 +60,8 @@ class Task:
         self.folds = [
             (train, test)
             for train, test in uses
-            if train.any() and test.any() and not self.is_degenerate(train > 0)
+            if train.any() and test.any() and not loss.is_degenerate(y[train > 0])
         ]
-
-    def is_degenerate(self, chosen: Booleans) -> bool:
-        """Say whether these rows' best intercept is infinite."""
-        y = self.y[chosen]
-        if self.loss.code == GAUSSIAN:
-            return False
-        return bool(not y.any() or (self.loss.code == BINOMIAL and y.all()))
 
     def problem(self, layout: Layout, min_support: int) -> Problem:
         penalty = np.array([section.penalty for section in layout.sections], float)
@@ -77,22 +70,25 @@ class Task:
             penalty[(count_support(layout.basis) < min_support) & (penalty > 0)] = np.inf
         sign = np.array([section.sign for section in layout.sections], float)
         noise = _NOISE * max(1.0, float(self.y.mean()))
-        return Problem(self.loss.code, self.y, self.rows.weight, self.offset, penalty, sign, noise)
+        loss = self.loss
+        return Problem(
+            loss.code, loss.quadratic, self.y, self.rows.weight, self.offset, penalty, sign, noise
+        )
 
     def lanes(self, allowed: Booleans) -> list[Lane]:
         """Make the fit to all rows, then the folds, one lane for each row of ``allowed``."""
         everything = np.ones(len(self.y), np.int16)
         lanes: list[Lane] = []
-        for (train, test), own in zip(
+        for (train, test), sections in zip(
             [(everything, everything * 0), *self.folds], allowed, strict=False
         ):
             intercept = 0.0
-            if self.loss.code != GAUSSIAN:
+            if not self.loss.quadratic:
                 weight = self.rows.weight * train
                 mean, offset = np.average([self.y, self.offset], axis=1, weights=weight)
                 intercept = float(self.loss.link(mean) - offset)
             tolerance = _FOLD_TOLERANCE if lanes else _FIT_TOLERANCE
-            lanes.append(Lane(train, test, own, intercept, tolerance))
+            lanes.append(Lane(train, test, sections, intercept, tolerance))
         return lanes
 
     def fold_sizes(self) -> Floats:

@@ -9,6 +9,8 @@ from hal.common.simd import LANES, load, maximum, multiply, splat, store
 from hal.solver.active_set import TIE, Batch
 from hal.solver.lanes import Data, Problem
 
+# A section is cut into at least LANES runs, so that it alone can fill a panel, and into more once a
+# run would span so many knots that its ends are no longer alike.
 _LONGEST_RUN = 32
 _FREE = 1e100  # in place of 1 / 0, for an unpenalised column
 

@@ -1,7 +1,6 @@
 """The ``haltrial`` command."""
 
 import io
-import logging
 import sys
 import warnings
 from importlib import metadata
@@ -9,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from hal.common.errors import ComputeError
 from haltrial.cli import output
 from haltrial.cli.commands import analyze, blip, demo, simulate, trial
 
@@ -46,13 +46,10 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    logging.getLogger("haltrial").addHandler(
-        logging.NullHandler()
-    )  # the commands say it themselves
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), output.relaying_logs():
             warnings.showwarning = lambda message, *_, **__: output.say(f"Warning: {message}")
             app(arguments, prog_name="haltrial")
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ComputeError) as error:
         output.say(f"Error: {error}")
         sys.exit(2)

@@ -1,7 +1,6 @@
 """A trial's log as CSV or JSON."""
 
 import shlex
-from typing import Any
 
 from design import Protocol, Trial
 from design.spelling import guard
@@ -15,7 +14,7 @@ def as_csv(trial: Trial) -> str:
     return str(log.rename(columns=guard).to_csv(index=False, lineterminator="\n"))
 
 
-def as_records(trial: Trial) -> list[dict[str, Any]]:
+def as_records(trial: Trial) -> list[dict[str, object]]:
     log = (
         trial.to_frame()
         .rename(columns={trial.protocol.outcome.name: "outcome"})
@@ -39,7 +38,7 @@ def analyze_flags(protocol: Protocol) -> str:
             kind: ",".join(f"{name}:{value}" for name, value in getattr(context, kind).items())
             for kind in ("lags", "rolling", "ewma")
         },
-        "categorical": ",".join(own.name for own in protocol.covariates if own.levels),
+        "categorical": ",".join(one.name for one in protocol.covariates if one.levels),
         "bounds": ",".join(map(repr, outcome.bounds or ())),
     }
     words = [f"--{flag}={value}" for flag, value in flags.items() if value]

@@ -1,22 +1,28 @@
 """Results go to standard output; notes and progress to standard error."""
 
+import io
 import json
+import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from hal.common.errors import InputError
+from hal.common.text import printable
+from hal.common.writing import write_whole
+
+if TYPE_CHECKING:
+    from haltrial.report.page import Page
 
 
 def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
 
 
-def show(as_json: bool, fields: Any, lines: Iterable[str]) -> None:
-    print(json.dumps(fields, indent=2, allow_nan=False) if as_json else "\n".join(lines))
+def show(as_json: bool, fields: object, lines: Iterable[str]) -> None:
+    print(json.dumps(fields, indent=2, allow_nan=False) if as_json else printable("\n".join(lines)))
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -50,45 +56,31 @@ def collecting_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield messages
-    messages += dict.fromkeys(str(own.message) for own in caught)
+    messages += dict.fromkeys(str(warning.message) for warning in caught)
 
 
-def announce_compiling() -> None:
-    """Say so, once, if Numba finds nothing in its cache."""
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, _: Any) -> None:
-            if not Announcer.said:
-                Announcer.said = True
-                say("Compiling the solver. This happens once, and takes about half a minute.")
-
-        def on_end(self, _: Any) -> None:
-            """Say nothing more."""
-
-    event.register("numba:compile", Announcer())
+class _Relay(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
 
 
-def check_output(flag: str, path: Path | None, *inputs: Path | None) -> None:
-    """Refuse, before any work, a file that cannot be written or that would destroy data."""
-    if path is None:
-        return
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"{flag} {path} must name a file in a folder that exists.")
-    if path.is_file():
-        with path.open("rb") as file:
-            is_database = file.read(15) == b"SQLite format 3"
-        if is_database or any(
-            own is not None and own.exists() and path.samefile(own) for own in inputs
-        ):
-            raise InputError(f"{flag} {path} would overwrite your data. Choose another name.")
-    if flag == "--plot" and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-        raise InputError(f"{flag} {path} must end in .png, .svg, .pdf or .jpg.")
+@contextmanager
+def relaying_logs() -> Iterator[None]:
+    """Say what the libraries log, such as that they are compiling."""
+    handlers = {"hal": _Relay(), "design": _Relay()}
+    # A failed refit is logged here, and the commands report that themselves.
+    loggers = handlers | {"haltrial": logging.NullHandler()}
+    with ExitStack() as stack:
+        for name, handler in loggers.items():
+            logger = logging.getLogger(name)
+            stack.callback(logger.removeHandler, handler)
+            stack.callback(logger.setLevel, logger.level)
+            logger.addHandler(handler)
+            logger.setLevel(logging.INFO)
+        yield
 
 
-def save_plot(path: Path, draws: Sequence[Callable[..., Any]]) -> None:
+def save_plot(path: Path, draws: Sequence[Callable[..., object]]) -> None:
     """Draw panels, up to three to a row."""
     from matplotlib.figure import Figure
 
@@ -97,10 +89,12 @@ def save_plot(path: Path, draws: Sequence[Callable[..., Any]]) -> None:
     figure = Figure(figsize=(3 + 3.2 * across, 1.4 + 2.6 * down), layout="constrained")
     for number, draw in enumerate(draws, 1):
         draw(ax=figure.add_subplot(down, across, number))
-    figure.savefig(path, dpi=110)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=110)
+    write_whole(path, picture.getvalue())
     say(f"Saved the plot to {path}.")
 
 
-def save_page(page: Any, path: Path) -> None:
+def save_page(page: "Page", path: Path) -> None:
     page.write(path)
     say(f"Saved the report to {path}.")

@@ -3,15 +3,19 @@
 import operator
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from design.user_code import load_object, names_code
 from hal.common.checks import check_choice, suggest
 from hal.common.errors import InputError
-from tmle import OnlineSuperLearner, WorkingModel
-from tmle.rules import LEARNT, Rule
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from sklearn.base import BaseEstimator
+
+    from tmle.rules import Rule
+
+Number = TypeVar("Number", int, float)
 
 _COMPARISONS = {
     ">=": operator.ge,
@@ -30,7 +34,7 @@ def names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
-def pairs(flag: str, text: str | None, convert: Callable[[str], Any]) -> dict[str, Any]:
+def pairs(flag: str, text: str | None, convert: Callable[[str], Number]) -> dict[str, Number]:
     """Read ``A:1,B:2``."""
     found = {}
     for item in names(text):
@@ -76,11 +80,11 @@ class _Conditions:
     def __init__(self, parts: list[tuple[str, ...]], name: str) -> None:
         self.parts, self.__name__ = parts, name
 
-    def __call__(self, contexts: pd.DataFrame) -> pd.Series:
-        treat = pd.Series(True, contexts.index)
+    def __call__(self, contexts: "pd.DataFrame") -> "pd.Series":
+        treat = contexts.assign(treat=True)["treat"]
         for name, sign, text in self.parts:
             column = contexts[
-                next((own for own in contexts if own.casefold() == name.casefold()), name)
+                next((one for one in contexts if one.casefold() == name.casefold()), name)
             ]
             value = number_or_text(text) if column.dtype.kind == "f" else text
             if isinstance(value, str) and (
@@ -96,9 +100,11 @@ class _Conditions:
         return treat
 
 
-def rule(flag: str, text: str) -> Rule:
+def rule(flag: str, text: str) -> "Rule":
+    from tmle.rules import LEARNT
+
     if text in LEARNT or isinstance(number_or_text(text), float):
-        return number_or_text(text)
+        return cast("Rule", number_or_text(text))
     if names_code(text):
         loaded: Rule = load_object(text)
         return loaded
@@ -112,14 +118,13 @@ def rule(flag: str, text: str) -> Rule:
     return _Conditions(parts, f"'treat if {text}'")
 
 
-def rules(text: str, baseline: str | None) -> dict[str, Any]:
-    return {
-        "rule": rule("--rule", text),
-        "baseline": None if baseline is None else rule("--baseline", baseline),
-    }
+def rules(text: str, baseline: str | None) -> tuple["Rule", "Rule | None"]:
+    return rule("--rule", text), None if baseline is None else rule("--baseline", baseline)
 
 
-def learner(text: str) -> Any:
+def learner(text: str) -> "BaseEstimator | None":
+    from tmle import OnlineSuperLearner, WorkingModel
+
     if names_code(text):
         return load_object(text)
     known = {"hal": None, "working-model": WorkingModel(), "super-learner": OnlineSuperLearner()}

@@ -5,8 +5,8 @@ import warnings
 
 import pandas as pd
 
-from hal.common.checks import refuse_rows
 from hal.common.errors import InputError
+from hal.common.vectors import refuse_rows
 
 _NUMERIC = re.compile(r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?")
 _DATE_LIKE = re.compile(
@@ -41,7 +41,7 @@ def _read(cells: pd.Series, order: str) -> pd.Series:
 def likely_dates(cells: pd.Series) -> pd.Series:
     """Guess the reading that jumps about least. This may prompt a question, never order rows."""
     readings = [_read(cells, order) for order in ("dmy", "mdy")]
-    return min(readings, key=lambda own: (-own.count(), own.rank().diff().abs().sum()))
+    return min(readings, key=lambda times: (-times.count(), times.rank().diff().abs().sum()))
 
 
 def read_dates(cells: pd.Series, order: str | None) -> pd.Series:
@@ -50,7 +50,7 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.Series:
     zoned = cells.map(lambda cell: bool(_ZONED.search(cell))).to_numpy(bool)
     refuse_rows(where, cells, zoned != zoned[0], "must give a time zone in every row or in none")
     first, *other = sorted(
-        (_read(cells, own) for own in ([order] if order else ["dmy", "mdy"])),
+        (_read(cells, option) for option in ([order] if order else ["dmy", "mdy"])),
         key=pd.Series.count,
         reverse=True,
     )

@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from design.spelling import MISSING, unguard
-from hal.common.checks import check_choice, first_row, refuse_rows, suggest
+from hal.common.checks import check_choice, suggest
 from hal.common.errors import InputError
+from hal.common.text import printable
+from hal.common.vectors import first_row, refuse_rows
 from hal.models.encoding import MAX_LEVELS, label
 from haltrial.files import numbers
 from haltrial.files.dates import looks_like_dates, read_dates
-from haltrial.files.grid import FileOptions, Grid, read_grid
+from haltrial.files.grid import Grid
+from haltrial.files.opening import read_grid
+from haltrial.files.options import FileOptions
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -37,10 +41,13 @@ _CONTROLS = frozenset(
 
 
 def tidy(text: str) -> str:
-    """Remove what is mere typing: stray spaces, line breaks, invisible marks and width."""
+    """Remove what is mere typing: stray spaces, line breaks, invisible marks and width.
+
+    A control character is spelt out, so that no name or label can act on a terminal.
+    """
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).translate(_FULL_WIDTH))
-    return unguard(" ".join(text.split()))
+    return printable(unguard(" ".join(text.split())))
 
 
 def _key(name: str) -> str:
@@ -100,8 +107,8 @@ class Table:
 
     def find(self, name: str) -> str:
         """Return the header that a name means, ignoring letter case and spacing."""
-        found = [own for own in self.names if own == tidy(name)] or [
-            own for own in self.names if own.casefold() == _key(name)
+        found = [one for one in self.names if one == tidy(name)] or [
+            one for one in self.names if one.casefold() == _key(name)
         ]
         if not found:
             raise InputError(
@@ -248,20 +255,20 @@ class Table:
                 )
             chosen = max(
                 counts.index,
-                key=lambda own: (
-                    (own.casefold() not in _CONTROLS, own.casefold())
+                key=lambda value: (
+                    (value.casefold() not in _CONTROLS, value.casefold())
                     if labelled
-                    else (True, float(own))
+                    else (True, float(value))
                 ),
             )
         else:
             asked = _key(one) if labelled else label(numbers.parse(pd.Series([one]), ".").iloc[0])
-            chosen = next((own for own in counts.index if own.casefold() == asked), None)
+            chosen = next((value for value in counts.index if value.casefold() == asked), None)
             if chosen is None:
                 raise InputError(
                     f"{flag} {one!r} is not in column {cells.name!r}. {suggest(one, counts.index)}"
                 )
-        zero = "".join(f" and {own!r} as 0" for own in counts.index if own != chosen)
+        zero = "".join(f" and {value!r} as 0" for value in counts.index if value != chosen)
         self.notes.append(f"In {cells.name!r}, {chosen!r} counts as 1{zero}; {flag} changes that.")
         return pd.Series(
             np.where(text.isna(), np.nan, text == chosen), cells.index, name=cells.name

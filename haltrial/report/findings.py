@@ -1,22 +1,26 @@
 """Results in plain words, for the terminal and the page alike."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from sklearn.tree import DecisionTreeClassifier
 
 from hal import Estimate
+from hal.common.arrays import Vector
 from hal.models.encoding import Encoder
 from hal.models.summary import format_knot
 from tmle import ValueEstimate
+
+if TYPE_CHECKING:
+    from sklearn.tree._tree import Tree
 
 _FAITHFUL = 0.95
 _MOST_CASES = 6
 
 
-def estimate_fields(estimate: Estimate, level: float) -> dict[str, Any]:
+def estimate_fields(estimate: Estimate, level: float) -> dict[str, object]:
     lower, upper = estimate.conf_int(level)
     return {
         "n": estimate.n,
@@ -89,7 +93,7 @@ class _Case:
     below: dict[int, float] = field(default_factory=dict)
 
 
-def rule_in_words(contexts: pd.DataFrame, treat: Any) -> str:
+def rule_in_words(contexts: pd.DataFrame, treat: Vector) -> str:
     """Describe decisions by the smallest tree that matches them well, and say how well."""
     treat = np.asarray(treat, bool)
     if treat.all() or not treat.any():
@@ -113,7 +117,7 @@ def rule_in_words(contexts: pd.DataFrame, treat: Any) -> str:
     return f"Treat when {'; or when '.join(cases)}. Otherwise do not treat.{fidelity}"
 
 
-def _treated_cases(tree: Any, node: int, case: _Case) -> list[_Case]:
+def _treated_cases(tree: "Tree", node: int, case: _Case) -> list[_Case]:
     if tree.children_left[node] < 0:
         return [case] if tree.value[node][0].argmax() else []
     cut = {int(tree.feature[node]): float(tree.threshold[node])}

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import matplotlib
@@ -20,6 +19,8 @@ from design import plots
 from design.trial.protocol import Protocol
 from design.trial.protocol_file import to_tables
 from hal import HALBlip
+from hal.common.text import printable
+from hal.common.writing import write_whole
 from haltrial.report import findings
 from tmle import ValueEstimate
 
@@ -34,7 +35,7 @@ class Page:
     title: str
     finding: str
     meaning: str
-    settings: Mapping[str, Any]
+    settings: Mapping[str, object]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     rule: list[str] = field(default_factory=list)
@@ -49,10 +50,10 @@ class Page:
         template = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined
         ).from_string(source)
-        path.write_text(template.render(page=self), encoding="utf-8")
+        write_whole(path, printable(template.render(page=self)).encode())
 
 
-def _figure(caption: str, draw: Callable[..., Any]) -> tuple[str, str]:
+def _figure(caption: str, draw: Callable[..., object]) -> tuple[str, str]:
     """Return a caption and its picture as a data address. The browser draws the picture's text."""
     figure, svg = Figure(figsize=(4.6, 3.2), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
@@ -65,18 +66,18 @@ def _figure(caption: str, draw: Callable[..., Any]) -> tuple[str, str]:
     return caption, "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def protocol_settings(protocol: Protocol) -> dict[str, Any]:
+def protocol_settings(protocol: Protocol) -> dict[str, object]:
     sampler, outcome = to_tables(protocol)["sampler"], protocol.outcome
     shown = {
-        key: f"{own[0]} falling to {own[-1]}" if isinstance(own, tuple) else own
-        for key, own in sampler.items()
+        key: f"{value[0]} falling to {value[-1]}" if isinstance(value, tuple) else value
+        for key, value in sampler.items()
     }
     return {
         "Outcome": f"{outcome.name}, from {outcome.limits[0]:g} to {outcome.limits[1]:g} "
         f"({outcome.direction} is better)",
-        "Context": ", ".join(column.name for column in protocol._features().columns) or "none",
+        "Context": ", ".join(column.name for column in protocol.encoder.columns) or "none",
         "Sampler": ", ".join(
-            [shown.pop("name"), *(f"{key} = {own}" for key, own in shown.items())]
+            [shown.pop("name"), *(f"{key} = {value}" for key, value in shown.items())]
         ),
         "Balanced run-in": f"{protocol.run_in} steps",
         "Refitted every": f"{protocol.refit_every} steps",
@@ -92,9 +93,9 @@ def main_terms(blip: HALBlip) -> list[tuple[str, float]]:
 def _main_covariates(blip: HALBlip) -> list[str]:
     """Rank columns by their terms' importance. If the blip uses none, show it along the first."""
     model = blip.regressor_
-    encoder, importance = model._encoder, np.zeros(blip.n_features_in_)
+    encoder, importance = model.fit_.encoder, np.zeros(blip.n_features_in_)
     for features, size in zip(
-        model._terms.feature, np.abs(model.coef_) * model._statistics[1], strict=True
+        model.function_.terms.feature, np.abs(model.coef_) * model.fit_.statistics[1], strict=True
     ):
         importance[[encoder.features[feature][0] for feature in features if feature >= 0]] += size
     ranked = np.argsort(-importance, kind="stable")[
@@ -120,12 +121,12 @@ def value_page(
     result: ValueEstimate,
     title: str,
     outcome: str,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     level: float,
     notes: Sequence[str] = (),
     truth: pd.Series | None = None,
 ) -> Page:
-    checks, final = result.diagnostics, result._scoring.in_sample
+    checks, final = result.diagnostics, result.in_sample
     meaning = (
         "This is a one-step effect in the situations that actually arose. It is not the "
         "long-run outcome of following a rule from the start."
@@ -176,7 +177,7 @@ def blip_page(
     title: str,
     outcome: str,
     smaller_is_better: bool,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     level: float,
     notes: Sequence[str],
 ) -> Page:

@@ -1,5 +1,7 @@
 """A small realistic trial, whose data depend only on the step and its treatment."""
 
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -45,3 +47,9 @@ def take_step(trial, step):
 
 def run(trial, n_steps, first=1):
     return [take_step(trial, step) for step in range(first, n_steps + 1)]
+
+
+def edit(*statements):
+    with closing(sqlite3.connect("trial.db")) as connection, connection:
+        for statement in statements:
+            connection.execute(statement)

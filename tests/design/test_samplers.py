@@ -13,6 +13,7 @@ from design import (
     simulate,
 )
 from design.sampling.samplers import SAMPLERS, smooth_probability
+from hal import HALBlip
 from tmle import OnlineSuperLearner, WorkingModel
 
 
@@ -45,19 +46,23 @@ def test_a_sampler_comes_to_favour_the_better_arm(sampler):
     assert late["propensity"][late["stress"] < 2].mean() < 0.25
 
 
-def last_model(run):
-    state = run.trial._state
-    features = np.array([state._history.context(step) for step in range(len(run.log))])[
-        :, state._kept
-    ]
-    return (
-        state._refit.model.fit,
-        features[state._refit.step - 1 :],
-        run.log.iloc[state._refit.step - 1 :],
+@pytest.fixture
+def last_model(monkeypatch):
+    """Return a simulation's last `HALBlip`, and the features and log of the steps it steered."""
+    blips, fit = [], HALBlip.fit_pseudo_outcome
+    monkeypatch.setattr(
+        HALBlip, "fit_pseudo_outcome", lambda *given: blips.append(given[0]) or fit(*given)
     )
 
+    def find(run):
+        state = run.trial._state
+        step, _, kept = state.policy._in_use
+        return blips[-1], state.participant.observations().X[step - 1 :, kept], run.log[step - 1 :]
 
-def test_hal_ci_applies_g_to_the_public_interval():
+    return find
+
+
+def test_hal_ci_applies_g_to_the_public_interval(last_model):
     blip, features, log = last_model(
         simulate("crossing", HALCISampler(c=0.2, floor=0.12, level=0.8), steps=500)
     )
@@ -67,10 +72,10 @@ def test_hal_ci_applies_g_to_the_public_interval():
     np.testing.assert_allclose(log[["lower", "upper"]].T, [lower, upper], atol=1e-12)
 
 
-def test_thompson_logs_the_share_of_positive_bootstrap_blips():
+def test_thompson_logs_the_share_of_positive_bootstrap_blips(last_model):
     blip, features, log = last_model(simulate("weak", ThompsonSampler(c=0.05), steps=300, seed=1))
     draws = (
-        blip._resamples[:, :1] + blip._resamples[:, 1:] @ blip.regressor_.evaluate_terms(features).T
+        blip.resamples_[:, :1] + blip.resamples_[:, 1:] @ blip.regressor_.evaluate_terms(features).T
     )
     np.testing.assert_allclose(
         log["propensity"], np.clip((draws > 0).mean(axis=0), 0.05, 0.95), atol=0.011

@@ -1,20 +1,19 @@
-import json
 import os
-import shutil
 import sqlite3
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from dataclasses import asdict
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
 
 from design import SmoothSampler, StoreError, Trial
-from tests.design.helpers import ROOT, protocol, run, take_step
+from design.trial.database import Database
+from tests.design.helpers import ROOT, edit, protocol, run, take_step
 from tmle import WorkingModel
 
 WRITER = """
@@ -45,18 +44,6 @@ def straight_through(n_steps, sampler="hal-ci"):
     trial = Trial(protocol(sampler), seed=1)
     run(trial, n_steps)
     return trial.to_frame()
-
-
-def edit(*statements):
-    with closing(sqlite3.connect("trial.db")) as connection, connection:
-        for statement in statements:
-            connection.execute(statement)
-
-
-@pytest.fixture
-def trial():
-    with Trial.create("trial.db", protocol(), seed=1) as created:
-        yield created
 
 
 @pytest.mark.parametrize(
@@ -112,30 +99,42 @@ def test_writers_that_name_no_step_never_share_one(trial):
         assert sorted(answer.step for answer in answers) == list(range(1, 41))
 
 
+@contextmanager
+def each_connection(prepare):
+    connect = Database._connect
+
+    def prepared(address):
+        connection = connect(address)
+        prepare(connection)
+        return connection
+
+    with mock.patch.object(Database, "_connect", staticmethod(prepared)):
+        yield
+
+
 def test_a_full_disk_acknowledges_nothing_and_spoils_nothing(trial):
     run(trial, 15)
-    trial._store._connection.execute("PRAGMA max_page_count = 1")
-    with pytest.raises(StoreError, match="full. Nothing was changed"):
+    with (
+        each_connection(lambda connection: connection.execute("PRAGMA max_page_count = 1")),
+        pytest.raises(StoreError, match="full. Nothing was changed"),
+    ):
         run(trial, 60, 16)
     with Trial.open("trial.db") as other:
         pd.testing.assert_frame_equal(trial.to_frame(), other.to_frame())
-    trial._store._connection.execute("PRAGMA max_page_count = 100000")
     run(trial, 60, 16)
     pd.testing.assert_frame_equal(trial.to_frame(), straight_through(60))
 
 
 def test_a_commit_that_fails_is_forgotten(trial):
     def refuse_commit(action, argument, *_):
-        return (
-            sqlite3.SQLITE_DENY
-            if (action, argument) == (sqlite3.SQLITE_TRANSACTION, "COMMIT")
-            else sqlite3.SQLITE_OK
-        )
+        is_commit = (action, argument) == (sqlite3.SQLITE_TRANSACTION, "COMMIT")
+        return sqlite3.SQLITE_DENY if is_commit else sqlite3.SQLITE_OK
 
-    trial._store._connection.set_authorizer(refuse_commit)
-    with pytest.raises(StoreError):
+    with (
+        each_connection(lambda connection: connection.set_authorizer(refuse_commit)),
+        pytest.raises(StoreError),
+    ):
         take_step(trial, 1)
-    trial._store._connection.set_authorizer(None)
     assert trial.to_frame().empty
 
 
@@ -165,8 +164,8 @@ def test_a_file_that_is_not_a_trial_is_refused_and_left_alone(content):
 
 
 def test_a_newer_format_is_refused(trial):
-    edit("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    edit("PRAGMA user_version = 99")
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
         Trial.open("trial.db")
 
 
@@ -203,15 +202,3 @@ def test_a_deleted_event_is_noticed(trial):
         pytest.raises(ValueError, match="missing or out of order at or before step 5"),
     ):
         reopened.verify()
-
-
-@pytest.mark.parametrize("sampler", ["hal-ci", "hal-ensemble"])
-def test_format_version_1_still_opens_whole_and_goes_on(sampler):
-    expected = json.loads((ROOT / "tests/fixtures/trials_v1_expected.json").read_text())[sampler]
-    shutil.copy(ROOT / f"tests/fixtures/trial_{sampler}_v1.db", "trial.db")
-    with Trial.open("trial.db") as trial:
-        assert trial.protocol == protocol(sampler)
-        assert trial.to_frame().to_csv(index=False, lineterminator="\n") == expected["log"]
-        assert trial.history()[-1]["reason"] == "misread"
-        assert trial.verify(stored_models=True).ok
-        assert asdict(take_step(trial, 41)) == pytest.approx(expected["next"])

@@ -94,7 +94,7 @@ def test_workers_use_one_thread():
     def draw(seed):
         from threadpoolctl import threadpool_info
 
-        from hal.common.checks import count_threads
+        from hal.common.threads import count_threads
 
         return {
             "threads": max(

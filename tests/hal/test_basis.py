@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hal.basis.evaluate import evaluate
 from hal.basis.knots import quantile_knots
 from hal.basis.layout import Layout, Recipe, Rows, Section
 from hal.basis.scan import correlate, make_scratch
@@ -16,7 +17,7 @@ def check_scan(rng, X, degree, orders, n_knots):
     residual, found = rng.normal(size=(len(X), 8)), np.empty((n_columns, 8))
     correlate(layout.basis, residual, make_scratch(layout.basis), found)
     np.testing.assert_allclose(
-        found, layout.terms(np.arange(n_columns)).evaluate(X) @ residual, atol=1e-9
+        found, evaluate(layout.terms(np.arange(n_columns)), X) @ residual, atol=1e-9
     )
 
 

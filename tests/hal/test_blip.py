@@ -7,7 +7,8 @@ from sklearn.dummy import DummyRegressor
 
 from hal import HALBlip, HALRegressor
 from hal.blip.learner import Learner
-from hal.blip.nuisance import Observations, crossed_arms, forward_arms, pseudo_outcome
+from hal.blip.nuisance import crossed_arms, forward_arms, pseudo_outcome
+from hal.blip.observations import Observations
 from hal.solver.bootstrap import bootstrap_coefficients
 
 
@@ -26,16 +27,15 @@ def trial(rng, n_rows=600, confounded=False):
 )
 def test_the_pseudo_outcome_is_doubly_robust(g, q, unbiased):
     """D is linear in Y, so its exact mean is its value at each arm's true mean, weighted."""
-    values = pseudo_outcome(
-        np.array([1.0, 3.5]), np.array([0, 1]), np.full(2, g), np.array([q, q]).T
-    )
+    data = Observations.of(np.zeros((2, 0)), np.arange(2), np.array([1, 3.5]), "A", np.full(2, g))
+    values = pseudo_outcome(data, np.array([q, q]).T)
     assert (values @ [0.7, 0.3] == pytest.approx(2.5)) == unbiased
 
 
 def test_an_outcome_model_never_sees_its_own_row(rng):
     X, y, treatment, _ = trial(rng, 120)
     changed = y + 100 * (np.arange(120) == 70)
-    before, after = (Observations(X, treatment, own, list("abA")) for own in (y, changed))
+    before, after = (Observations.of(X, treatment, own, list("abA")) for own in (y, changed))
     crossed = [crossed_arms(own, Learner(None, 0), None, 0) for own in (before, after)]
     forward = [forward_arms(own, Learner(None, 0)) for own in (before, after)]
     np.testing.assert_array_equal(crossed[0][:, 70], crossed[1][:, 70])
@@ -151,7 +151,7 @@ def test_repeating_rows_within_groups_buys_no_precision(rng, method):
     repeated = HALBlip(alpha=10, n_bootstrap=2000).fit_pseudo_outcome(
         X[groups], (d + 3 * X[:, 0])[groups], groups=groups
     )
-    errors = [own._spreads[method].at(np.zeros((1, 1)))[1] for own in (once, repeated)]
+    errors = [own.spreads_[method](np.zeros((1, 1)))[1] for own in (once, repeated)]
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
     assert repeated.average_effect_.std_error == pytest.approx(once.average_effect_.std_error)
 

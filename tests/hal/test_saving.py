@@ -5,7 +5,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hal import HALBlip, HALClassifier, HALRegressor, RollingWindow, load
+from hal import (
+    DamagedFileError,
+    HALBlip,
+    HALClassifier,
+    HALRegressor,
+    InputError,
+    RollingWindow,
+    load,
+)
+from hal.models.saving import FORMAT
 from tests.hal.reference import fitted_mean
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -55,11 +64,12 @@ def test_a_loaded_blip_has_the_same_intervals(data, rng, method):
     assert loaded.average_effect_ == blip.average_effect_
 
 
-def test_format_version_1_still_opens():
+@pytest.mark.parametrize("version", range(1, FORMAT.version + 1))
+def test_every_format_version_still_opens(version):
     expected = json.loads((FIXTURES / "models_v1_expected.json").read_text())
     X = pd.DataFrame(expected.pop("X"))
     for name, values in expected.items():
-        model = load(FIXTURES / f"{name}_v1.json")
+        model = load(FIXTURES / f"{name}_v{version}.json")
         found = (
             [model.predict(X), *model.predict_interval(X)]
             if name == "blip"
@@ -73,7 +83,7 @@ def test_format_version_1_still_opens():
     [
         (lambda text: text[:200], "not JSON"),
         (lambda text: "[1]", "not a saved haltrial model"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "version 99.*Upgrade"),
         (lambda text: text.replace('"feature": [[0', '"feature": [[99'), "damaged"),
     ],
 )
@@ -81,3 +91,69 @@ def test_a_bad_file_is_refused(edit, message):
     Path("bad.json").write_text(edit((FIXTURES / "regressor_v1.json").read_text()))
     with pytest.raises(ValueError, match=message):
         load("bad.json")
+
+
+def places(content):
+    """Yield each container with a key in it, taking only the ends of a list."""
+    keys = content if isinstance(content, dict) else {0, len(content) - 1} if content else ()
+    for key in list(keys):
+        yield content, key
+        if isinstance(content[key], dict | list) and key != "parameters":
+            yield from places(content[key])
+
+
+@pytest.mark.parametrize("name", ["regressor", "classifier", "blip"])
+def test_a_file_with_no_digest_is_refused_or_usable_whatever_is_changed(name):
+    X = pd.DataFrame(json.loads((FIXTURES / "models_v1_expected.json").read_text())["X"])
+    content, refused = json.loads((FIXTURES / f"{name}_v1.json").read_text()), 0
+    for holder, key in list(places(content["state"])):
+        kept = holder[key]
+        if key in ("name", "levels") or isinstance(kept, str):  # these make another sound model
+            continue
+        for holder[key] in (-7, None, np.nan, [], "x"):
+            Path("bad.json").write_text(json.dumps(content))
+            try:
+                model = load("bad.json")
+            except DamagedFileError:
+                refused += 1
+                continue
+            found = model.predict_band(X) if name == "blip" else model.predict_path(X)
+            assert np.isfinite(found).all() and len(model.summary()), key
+        holder[key] = kept
+    assert refused > 150
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"index": ', '"index": -'),
+        ('"indices": [', '"indices": [-1'),
+        ('"feature": [[0', '"feature": [[-2'),
+        ('"span": [', '"span": [-'),
+    ],
+)
+def test_a_negative_index_is_refused(old, new):
+    Path("bad.json").write_text((FIXTURES / "regressor_v1.json").read_text().replace(old, new))
+    with pytest.raises(DamagedFileError, match="bad.json is damaged"):
+        load("bad.json")
+
+
+def test_a_changed_digit_is_noticed_and_a_new_layout_is_not():
+    content = json.loads((FIXTURES / "regressor_v2.json").read_text())
+    Path("model.json").write_text(json.dumps(content, indent=2, sort_keys=True))
+    assert load("model.json").intercept_ == load(FIXTURES / "regressor_v1.json").intercept_
+    content["state"]["path"]["intercepts"][0] += 1e-9
+    Path("model.json").write_text(json.dumps(content))
+    with pytest.raises(DamagedFileError, match="no longer matches its digest"):
+        load("model.json")
+
+
+def test_a_range_that_overflows_fits_as_steps_and_is_otherwise_refused(rng):
+    X = np.r_[-1e308, 1e308, rng.random(60)][:, None]
+    y = 1.0 * (X[:, 0] > 0.5)
+    model = HALRegressor(smoothness=0).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), y, atol=0.1)
+    with pytest.raises(InputError, match="too large to save"):
+        model.save("model.json")
+    with pytest.raises(InputError, match="too wide for splines"):
+        HALRegressor(smoothness=1).fit(X, y)

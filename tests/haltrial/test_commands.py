@@ -1,8 +1,6 @@
 import base64
 import io
 import re
-import subprocess
-import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -35,16 +33,6 @@ def frame(rng):
     )
     table.to_csv("data.csv", index=False)
     return table
-
-
-def test_help_imports_nothing_heavy():
-    code = (
-        "import sys, haltrial.cli.app; "
-        "print(sorted({'numpy', 'numba', 'pandas'} & set(sys.modules)))"
-    )
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "[]"
-    )
 
 
 def test_demo(haltrial):

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from haltrial.files import grid
+from haltrial import FileOptions, read_table
+from haltrial.files import grid, parquet
 from haltrial.files.table import Table
 from tmle import Context, estimate_value
 
@@ -192,7 +193,7 @@ def test_a_workbooks_typed_numbers_are_never_regrouped_and_its_notes_are_skipped
     with pd.ExcelWriter("data.xlsx") as writer:
         pd.DataFrame({"Read me": ["about"]}).to_excel(writer, sheet_name="notes", index=False)
         pd.DataFrame({"x": [cell], "y": ["0,5"]}).to_excel(writer, index=False)
-    assert Table(Path("data.xlsx"), grid.FileOptions(), ["x", "y"]).numbers("x").item() == value
+    assert Table(Path("data.xlsx"), FileOptions(), ["x", "y"]).numbers("x").item() == value
 
 
 def test_duplicate_times_are_refused(haltrial, frame):
@@ -208,3 +209,33 @@ def test_a_file_past_a_limit_is_refused(haltrial, frame, monkeypatch, saver, lim
     saver(frame)
     monkeypatch.setattr(grid, limit, 100)
     assert "the limit is 100" in haltrial(ANALYZE).err
+
+
+def test_too_many_lags_are_refused(haltrial, frame):
+    save(frame)
+    assert (
+        "100,000 lags in all, and the limit is 1,000"
+        in haltrial(f"{ANALYZE} --lags score:100000").err
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"use_dictionary": False, "column_encoding": {"note": "DELTA_BYTE_ARRAY"}}]
+)
+def test_parquet_text_is_counted_as_it_unpacks(haltrial, frame, monkeypatch, options):
+    frame.assign(note="x" * 10_000, lists=[[1]] * 60).to_parquet("data", **options)
+    assert "were not read: lists" in haltrial(ANALYZE).out
+    monkeypatch.setattr(grid, "MAX_TEXT", 100_000)
+    monkeypatch.setattr(parquet, "MAX_TEXT", 100_000)
+    assert "when unpacked or more, and the limit is 100,000" in haltrial(ANALYZE).err
+
+
+def test_the_reader_works_from_python(frame):
+    SAVERS["semicolons"](frame)
+    found = read_table("data")
+    assert found.index[0] == 2 and found["date"].iloc[0] == "2026-01-01"
+    pd.testing.assert_frame_equal(
+        found.iloc[:, 1:].reset_index(drop=True), frame.iloc[:, 1:], check_dtype=False
+    )
+    SAVERS["title"](frame)
+    assert "header is in row 3" in read_table("data", ["score"]).attrs["notes"][0]

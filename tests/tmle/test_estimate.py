@@ -112,7 +112,7 @@ def test_missing_outcomes_equal_the_plain_formula(rng):
     result = estimate(frame, rule="final", learner=TREE)
     model = TREE.fit(frame.dropna()[["x", "A"]], frame["Y"].dropna())
     q = np.array([model.predict(frame[["x"]].assign(A=a)) for a in (0, 1)])
-    seen = result._scoring.steps[0].seen
+    seen = result._scoring.fitted[0].seen
     np.testing.assert_allclose(
         seen.mean(axis=1), frame["Y"].notna().groupby(frame["A"]).mean(), atol=0.02
     )

@@ -5,34 +5,20 @@ from typing import Annotated
 from typer import Option
 
 from haltrial.cli import options, output
+from haltrial.cli.destinations import check_outputs
+from haltrial.cli.groups import Columns, FileOrder, Past, Reading, expanded
 
 
+@expanded
 def analyze(
     file: options.File,
+    *,
     treatment: options.Treatment,
     outcome: options.Outcome,
     propensity: options.Propensity = None,
-    covariates: options.Covariates = None,
-    lags: options.Lags = None,
-    running: Annotated[
-        str | None, options.text("Means over all earlier steps.", "A,B", "Columns")
-    ] = None,
-    rolling: Annotated[
-        str | None, options.text("Means over the last k steps.", "Y:7", "Columns")
-    ] = None,
-    ewma: Annotated[
-        str | None, options.text("Weighted means, by half-life.", "Y:5", "Columns")
-    ] = None,
-    function: Annotated[
-        list[str] | None,
-        options.text("Your own function of the earlier rows.", "FILE.py:NAME", "Columns"),
-    ] = None,
-    id: options.Id = None,
-    time: options.Time = None,
+    columns: Columns,
+    past: Past,
     available: options.Available = None,
-    treated: options.Treated = None,
-    event: options.Event = None,
-    categorical: options.Categorical = None,
     rule: options.Rule = "sequential",
     baseline: options.Baseline = None,
     learner: options.Learner = "hal",
@@ -43,58 +29,32 @@ def analyze(
     seed: options.Seed = 0,
     report: options.Report = None,
     as_json: options.Json = False,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = None,
-    file_order: options.FileOrder = False,
+    reading: Reading,
+    file_order: FileOrder = False,
 ) -> None:
     """Estimate a treatment rule's value from a series, by TMLE.
 
     For the average effect of treatment, use --rule 1 --baseline 0.
     """
-    from design.user_code import load_object
     from hal.common.checks import check_between
     from haltrial.cli import parsing
-    from haltrial.cli.value import context_columns, describe_value
-    from haltrial.files.grid import FileOptions
-    from haltrial.files.study import Roles, check_file_order, read_study
+    from haltrial.cli.inputs import make_context, make_roles
+    from haltrial.cli.value import describe_value
+    from haltrial.files.study import check_file_order, read_study
     from haltrial.files.table import Table
-    from tmle import Context, estimate_value
+    from tmle import estimate_value
 
     check_between("--level", level, 0, 1)
-    output.check_output("--report", report, file)
+    check_outputs({"--report": report}, file, rule, baseline, learner, *past.function or ())
     rules, chosen_learner = parsing.rules(rule, baseline), parsing.learner(learner)
-    table = Table(
-        file,
-        FileOptions(encoding, delimiter, decimal, sheet, date_order, missing),
-        [treatment, outcome],
-    )
-    functions = {
-        reference.rpartition(":")[2]: load_object(reference) for reference in function or ()
-    }
-    context = Context(
-        **context_columns(table, covariates, lags, running, rolling, ewma), functions=functions
-    )
-    roles = Roles(
-        treatment,
-        outcome,
-        treated,
-        event,
-        propensity,
-        id,
-        time,
-        available,
-        parsing.names(categorical),
-    )
-    needed = [name for name in table.names if not table.is_identifier(name)] if functions else []
+    table = Table(file, reading, [treatment, outcome])
+    context = make_context(table, columns.covariates, past)
+    needed = [name for name in table.names if past.function and not table.is_identifier(name)]
+    roles = make_roles(columns, treatment, outcome, propensity, available)
     data = read_study(table, roles, [*context.columns, *needed])
-    if time is None and not file_order:
+    if data.time is None and not file_order:
         check_file_order(table, data)
 
-    output.announce_compiling()
     with output.collecting_warnings() as cautions:
         result = estimate_value(
             data.frame,
@@ -102,7 +62,8 @@ def analyze(
             data.outcome,
             data.propensity,
             context,
-            **rules,
+            rule=rules[0],
+            baseline=rules[1],
             learner=chosen_learner,
             id=data.id,
             time=data.time,

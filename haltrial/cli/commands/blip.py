@@ -5,35 +5,29 @@ from typing import TYPE_CHECKING, Annotated
 
 from hal.common.errors import InputError
 from haltrial.cli import options, output
+from haltrial.cli.destinations import check_outputs
+from haltrial.cli.groups import Columns, Reading, expanded
 
 if TYPE_CHECKING:
     from haltrial.files.study import Roles
     from haltrial.files.table import Table
 
 
+@expanded
 def blip(
     file: options.File,
+    *,
     treatment: options.Treatment,
     outcome: options.Outcome,
     propensity: options.Propensity = None,
-    covariates: options.Covariates = None,
-    id: options.Id = None,
-    time: options.Time = None,
-    treated: options.Treated = None,
-    event: options.Event = None,
-    categorical: options.Categorical = None,
+    columns: Columns,
     smaller_is_better: options.SmallerIsBetter = False,
     level: options.Level = 0.95,
     seed: options.Seed = 0,
     save: Annotated[Path | None, options.text("Save the model, for hal.load.", "OUT.json")] = None,
     report: options.Report = None,
     as_json: options.Json = False,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = None,
+    reading: Reading,
 ) -> None:
     """Estimate the average effect of a treatment, and how it varies with covariates.
 
@@ -45,24 +39,17 @@ def blip(
     from hal import HALBlip
     from hal.common.checks import check_between
     from haltrial.cli import parsing
-    from haltrial.files.grid import FileOptions
-    from haltrial.files.study import Roles, read_study, role_columns
+    from haltrial.cli.inputs import make_roles
+    from haltrial.files.study import read_study, role_columns
     from haltrial.files.table import Table
     from haltrial.report import findings
     from haltrial.report.page import blip_page, main_terms
     from tmle.series import time_order
 
     check_between("--level", level, 0, 1)
-    output.check_output("--report", report, file)
-    output.check_output("--save", save, file)
-    table = Table(
-        file,
-        FileOptions(encoding, delimiter, decimal, sheet, date_order, missing),
-        [treatment, outcome],
-    )
-    roles = Roles(
-        treatment, outcome, treated, event, propensity, id, time, None, parsing.names(categorical)
-    )
+    check_outputs({"--save": save, "--report": report}, file)
+    table, covariates = Table(file, reading, [treatment, outcome]), columns.covariates
+    roles = make_roles(columns, treatment, outcome, propensity, None)
     used = (
         _other_columns(table, roles)
         if covariates is None
@@ -84,7 +71,6 @@ def blip(
         frame = data.frame.iloc[time_order(data.frame[data.time], people)]
     X = frame[used] if used else pd.DataFrame({"(no covariates)": 0.0}, frame.index)
 
-    output.announce_compiling()
     with output.collecting_warnings() as cautions:
         model = HALBlip(time_ordered=data.time is not None, random_state=seed).fit(
             X,
@@ -120,7 +106,9 @@ def blip(
     else:
         lines += ["No covariate is seen to change the effect. The blip is a constant:"]
     lines += [f"  {term}: {coef:+.3g}" for term, coef in terms]
-    output.show(as_json, fields, [*lines, "", *notes, *(f"Warning: {own}" for own in cautions)])
+    output.show(
+        as_json, fields, [*lines, "", *notes, *(f"Warning: {caution}" for caution in cautions)]
+    )
     if save is not None:
         model.save(save)
     if report is not None:

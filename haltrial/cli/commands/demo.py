@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from haltrial.cli import options, output
+from haltrial.cli.destinations import check_outputs
 
 _STEPS, _LOOKS = 1000, range(200, 1001, 200)
 
@@ -23,9 +24,7 @@ def demo(
     from design import plot_estimate, simulate
     from haltrial.report import findings
 
-    output.check_output("--plot", plot)
-    output.check_output("--report", report)
-    output.announce_compiling()
+    check_outputs({"--plot": plot, "--report": report})
     with output.progress("Running the trial", _STEPS) as advance:
         run = simulate("crossing", "hal-ci", steps=_STEPS, seed=seed, progress=lambda _: advance(1))
     lines = [
@@ -42,7 +41,8 @@ def demo(
         )
         fields = findings.estimate_fields(result, 0.95)
         fields |= {"steps": steps, "truth": truth, "rule": rule}
-        place = "inside" if fields["lower"] <= truth <= fields["upper"] else "outside"
+        lower, upper = result.conf_int()
+        place = "inside" if lower <= truth <= upper else "outside"
         looks.append(fields)
         lines += [
             f"\nAfter {steps:,} steps: {rule}",

@@ -3,13 +3,15 @@
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from hal.common.errors import InputError
+from hal.common.writing import write_whole
 from haltrial.cli import options, output
+from haltrial.cli.destinations import check_outputs, page_beside
 
 if TYPE_CHECKING:
     from design import Trial
@@ -26,7 +28,6 @@ Values = Annotated[
 def _open(path: Path) -> "Trial":
     from design import Trial
 
-    output.announce_compiling()
     return Trial.open(path)
 
 
@@ -106,10 +107,7 @@ def record(
         step = opened.record(
             outcome, parsing.settings("--set", values), step=step, correction=correct
         )
-        stored = (
-            dict.fromkeys([opened.protocol.outcome.name, *opened._after])
-            | opened._state.records[step]
-        )
+        stored = opened.recorded(step) or {}
     listed = ", ".join(
         f"{name} = {'missing' if value is None else value}" for name, value in stored.items()
     )
@@ -118,14 +116,14 @@ def record(
 
 def _progress(
     opened: "Trial", rule: str, baseline: str | None
-) -> tuple[dict[str, Any], list[str], "ValueEstimate | None", list[str]]:
+) -> tuple[dict[str, object], list[str], "ValueEstimate | None", list[str]]:
     """Return the trial's counts as fields and as sentences, its estimate if any, and cautions."""
     from hal.common.errors import TooFewRows
     from haltrial.cli import parsing
 
     rules, result = parsing.rules(rule, baseline), None
-    log, pending, failure = opened.to_frame(), opened.pending, opened._state.failure
-    fields = {
+    log, pending, failure = opened.to_frame(), opened.pending, opened.refit_failure
+    fields: dict[str, object] = {
         "steps": len(log),
         "randomised": int(log["available"].sum()),
         "pending": pending,
@@ -139,7 +137,7 @@ def _progress(
         )
     with output.collecting_warnings() as cautions:
         try:
-            result = opened.estimate(**rules)
+            result = opened.estimate(*rules)
         except TooFewRows:
             lines.append("There are too few steps with outcomes for an estimate yet.")
     if failure:
@@ -162,10 +160,10 @@ def status(
 
     with _open(trial) as opened:
         fields, lines, result, cautions = _progress(opened, rule, baseline)
-    more: dict[str, Any] = dict.fromkeys(
+    more: dict[str, object] = dict.fromkeys(
         ["estimate", "std_error", "lower", "upper", "confidence_sequence"]
     ) | {"n": 0, "warnings": cautions}
-    text = [f"Warning: {own}" for own in cautions]
+    text = [f"Warning: {caution}" for caution in cautions]
     if result is not None:
         more, text = describe_value(result, opened.protocol.outcome.name, level, (), cautions)
     output.show(as_json, fields | more, lines + text)
@@ -187,8 +185,8 @@ def report(
     """Write one HTML page on the trial so far."""
     from haltrial.report.page import Page, protocol_settings, value_page
 
-    path = path or trial.with_suffix(".html")
-    output.check_output("--output", path, trial)
+    path = path or page_beside(trial)
+    check_outputs({"--output": path}, trial, rule, baseline)
     with _open(trial) as opened:
         _, lines, result, cautions = _progress(opened, rule, baseline)
     protocol = opened.protocol
@@ -217,10 +215,13 @@ def export(
 
     from haltrial.cli.export import analyze_flags, as_csv, as_records
 
-    output.check_output("--output", path, trial)
+    check_outputs({"--output": path}, trial)
     with _open(trial) as opened:
         if history or as_json:
-            text = json.dumps(opened.history() if history else as_records(opened), indent=2) + "\n"
+            records = opened.history() if history else as_records(opened)
+            text = json.dumps(records, indent=2) + "\n"
+            if history and any("damaged" in event for event in records):
+                output.say('Warning: the file is damaged. Do not rely on events marked "damaged".')
         else:
             text = as_csv(opened)
             output.say(
@@ -229,7 +230,7 @@ def export(
     if path is None:
         sys.stdout.buffer.write(text.encode())
     else:
-        path.write_bytes(text.encode())
+        write_whole(path, text.encode())
 
 
 @app.command()
@@ -248,6 +249,10 @@ def verify(
         if found.mismatch
         else f"All {found.n_steps:,} steps match the replay."
     ]
+    if found.note:
+        lines.append(found.note)
+    elif found.n_stored_models:
+        lines.append("The stored models were used, and were not fitted again.")
     if found.n_failed_refits:
         lines.append(
             f"The log has {found.n_failed_refits} failed refits, which the replay takes on trust."

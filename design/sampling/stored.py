@@ -1,0 +1,125 @@
+"""The samplers' models as a trial file holds them."""
+
+import json
+import math
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from design.sampling.models import EnsembleBlip, LassoBlip, OutcomeBlip, UncertainBlip
+from hal.blip.regression import ConstantRegression, HALRegression
+from hal.blip.spread import SpreadRecord
+from hal.models.records import FunctionRecord, Index, Matrix, Record, read_floats, require, to_json
+
+
+class _Constant(Record, frozen=True, tag="constant"):
+    value: float
+
+    def read(self, n_features: int) -> OutcomeBlip:
+        require(math.isfinite(self.value), "its value is not finite")
+        return OutcomeBlip(ConstantRegression(self.value))
+
+
+class _Outcome(Record, frozen=True, tag="outcome"):
+    function: FunctionRecord
+    kept: list[Index]  # among the features, the treatment and its opposite
+
+    def read(self, n_features: int) -> OutcomeBlip:
+        require(max(self.kept) < n_features + 2, "it uses a feature that the trial lacks")
+        return OutcomeBlip(HALRegression(self.function.read(len(self.kept)), np.array(self.kept)))
+
+
+class _Lasso(Record, frozen=True, tag="lasso"):
+    function: FunctionRecord
+
+    def read(self, n_features: int) -> LassoBlip:
+        return LassoBlip(self.function.read(n_features))
+
+
+class _Uncertain(Record, frozen=True, tag="uncertain"):
+    spread: SpreadRecord
+    resamples: Matrix
+
+    def read(self, n_features: int) -> UncertainBlip:
+        shape = (len(self.resamples), len(self.spread.coef))
+        resamples = read_floats("resamples", self.resamples, *shape)
+        return UncertainBlip(self.spread.read(n_features), resamples)
+
+
+class _Ensemble(Record, frozen=True, tag="ensemble"):
+    direct: _Uncertain
+    others: list[_Constant | _Outcome]
+
+    def read(self, n_features: int) -> EnsembleBlip:
+        others = tuple(other.read(n_features) for other in self.others)
+        return EnsembleBlip(self.direct.read(n_features), others)
+
+
+_Stored = _Constant | _Outcome | _Lasso | _Uncertain | _Ensemble
+
+
+def _outcome_record(model: OutcomeBlip) -> _Constant | _Outcome:
+    match model.regression:
+        case ConstantRegression(value):
+            return _Constant(value)
+        case HALRegression(function, kept):
+            return _Outcome(FunctionRecord.of(function), kept.tolist())
+    raise TypeError("a trial file cannot hold a learner's own model")
+
+
+def _uncertain_record(model: UncertainBlip) -> _Uncertain:
+    return _Uncertain(SpreadRecord.of(model.spread), model.resamples.tolist())
+
+
+def write_model(model: object) -> str:
+    """Describe a HAL model in JSON. A protocol file can name no other kind."""
+    match model:
+        case OutcomeBlip():
+            return to_json(_outcome_record(model))
+        case LassoBlip(function):
+            return to_json(_Lasso(FunctionRecord.of(function)))
+        case UncertainBlip():
+            return to_json(_uncertain_record(model))
+        case EnsembleBlip(direct, others):
+            return to_json(_Ensemble(_uncertain_record(direct), [*map(_outcome_record, others)]))
+    raise TypeError(f"a trial file cannot hold a {type(model).__name__}")
+
+
+def read_model(text: str, n_features: int) -> object:
+    content = json.loads(text)
+    record: _Stored = msgspec.convert(
+        content if "type" in content else _from_version_1(content), _Stored
+    )
+    return record.read(n_features)
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, object]:
+    """Take what a sampler uses out of a whole saved model.
+
+    Digests cover an event's text, so old events stay as they were written, and are converted here.
+    """
+    if "ensemble" in content:
+        direct, *others = map(_from_version_1, content["ensemble"])
+        return {"type": "ensemble", "direct": direct, "others": others}
+    if "constant" in content:
+        return {"type": "constant", "value": content["constant"]}
+    if "outcome" in content:
+        function = _chosen_function(content["outcome"]["state"])
+        return {"type": "outcome", "function": function, "kept": content["kept"]}
+    state = content["blip"]["state"]
+    if not state["spreads"]:
+        return {"type": "lasso", "function": _chosen_function(state["regressor"]["state"])}
+    (spread,) = state["spreads"].values()
+    return {"type": "uncertain", "spread": spread, "resamples": state["resamples"]}
+
+
+def _chosen_function(state: dict[str, Any]) -> dict[str, object]:
+    path, index = state["path"], state["index"]
+    entries = slice(*path["coefs"]["indptr"][index : index + 2])
+    used = path["coefs"]["indices"][entries]
+    terms = {
+        name: values if name == "span" else [values[term] for term in used]
+        for name, values in path["terms"].items()
+    }
+    return {"terms": terms, "coef": [path["intercepts"][index], *path["coefs"]["data"][entries]]}

@@ -1,0 +1,160 @@
+"""Flags that several commands share, each group as one record."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from haltrial.cli import options
+from haltrial.cli.options import COLUMNS, text
+from haltrial.files.options import FileOptions
+
+_FILE, _RUNNING = "Reading the file", "Running the draws"
+_PILOT = "A scenario fitted to a pilot file"
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer each field of a parameter that is a dataclass, and hand the command the record."""
+    flags: list[inspect.Parameter] = []
+    groups: dict[str, type] = {}
+    for parameter in inspect.signature(command).parameters.values():
+        kind = parameter.annotation
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            groups[parameter.name] = kind
+            flags += inspect.signature(kind).parameters.values()
+        else:
+            flags.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    @functools.wraps(command)
+    def call(**given: object) -> None:
+        records = {
+            name: kind(**{field.name: given.pop(field.name) for field in dataclasses.fields(kind)})
+            for name, kind in groups.items()
+        }
+        command(**given, **records)
+
+    call.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    call.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return call
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(FileOptions):
+    encoding: Annotated[str | None, text("A code page, such as cp1250.", "NAME", _FILE)] = None
+    delimiter: Annotated[str | None, text("What separates cells.", "CHAR|tab", _FILE)] = None
+    decimal: Annotated[str | None, text("The decimal mark.", ".|,", _FILE)] = None
+    sheet: Annotated[str | None, text("The sheet of a workbook.", "NAME", _FILE)] = None
+    date_order: Annotated[str | None, text("How to read 01/02/2026.", "dmy|mdy", _FILE)] = None
+    missing: Annotated[
+        list[str] | None, text("One more way of writing a missing value.", "TEXT", _FILE)
+    ] = None
+
+
+FileOrder = Annotated[
+    bool,
+    Option(
+        "--file-order", help="The rows are in time order, however they look.", rich_help_panel=_FILE
+    ),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    covariates: Annotated[
+        str | None, text("Columns measured before their row's treatment.", "A,B", COLUMNS)
+    ] = None
+    id: Annotated[str | None, text("The participant, if there are several.", "COL", COLUMNS)] = None
+    time: Annotated[str | None, text("Numbers or dates that order the rows.", "COL", COLUMNS)] = (
+        None
+    )
+    treated: Annotated[
+        str | None, text("The treatment label that counts as 1.", "LABEL", COLUMNS)
+    ] = None
+    event: Annotated[str | None, text("The outcome label that counts as 1.", "LABEL", COLUMNS)] = (
+        None
+    )
+    categorical: Annotated[str | None, text("Covariates to keep as labels.", "A,B", COLUMNS)] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Past:
+    """Summaries of earlier steps."""
+
+    lags: options.Lags = None
+    running: Annotated[str | None, text("Means over all earlier steps.", "A,B", COLUMNS)] = None
+    rolling: Annotated[str | None, text("Means over the last k steps.", "Y:7", COLUMNS)] = None
+    ewma: Annotated[str | None, text("Weighted means, by half-life.", "Y:5", COLUMNS)] = None
+    function: Annotated[
+        list[str] | None, text("Your own function of the earlier rows.", "FILE.py:NAME", COLUMNS)
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running:
+    draws: Annotated[int, Option(help="Simulated trials.", rich_help_panel=_RUNNING)] = 200
+    jobs: Annotated[
+        int, Option(help="Worker processes; -1 for one on each core.", rich_help_panel=_RUNNING)
+    ] = 1
+    scheduler: Annotated[
+        str | None, text("Run on this Dask cluster instead.", "ADDRESS", _RUNNING)
+    ] = None
+    cache: Annotated[
+        Path | None,
+        text("Where finished draws are kept. By default, in your cache folder.", "DIR", _RUNNING),
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """A design to simulate, and its analysis."""
+
+    scenario: Annotated[
+        str,
+        Argument(
+            help="1a, 1b, crossing, null, weak, non-monotone, continuous; your own FILE.py; "
+            "or a file of pilot data.",
+            show_default=False,
+        ),
+    ]
+    sampler: Annotated[
+        str,
+        Option(
+            help="balanced, smooth, hal-ci, hal-ensemble, thompson, contrast, linear-thompson, "
+            "or FILE.py:sampler."
+        ),
+    ] = "hal-ci"
+    setting: Annotated[
+        list[str] | None,
+        text("A setting of the sampler, such as c=0.2.", "NAME=VALUE", None, "--set"),
+    ] = None
+    run_in: Annotated[int, Option(help="Steps randomised one to one at the start.")] = 100
+    refit_every: Annotated[int, Option(help="Steps between the sampler's fits.")] = 100
+    rule: options.Rule = "sequential"
+    baseline: options.Baseline = None
+    level: options.Level = 0.95
+    seed: options.Seed = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pilot:
+    """A pilot file to fit a scenario to."""
+
+    treatment: Annotated[str | None, text("As in analyze.", "COL", _PILOT)] = None
+    outcome: Annotated[str | None, text("As in analyze.", "COL", _PILOT)] = None
+    learner: Annotated[
+        str,
+        Option(
+            help="The model of the pilot's outcome: hal, working-model or super-learner.",
+            rich_help_panel=_PILOT,
+        ),
+    ] = "hal"
+    smaller_is_better: options.SmallerIsBetter = False
+    bounds: options.Bounds = None
+    lags: options.Lags = None
+    available: options.Available = None
+    file_order: FileOrder = False
