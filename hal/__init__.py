@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from hal.common.lazy import offer
 
 if TYPE_CHECKING:
+    from hal.blip.design_checks import Doubt
     from hal.blip.lasso import HALBlip
     from hal.common.errors import ComputeError, ConflictError, DamagedFileError, InputError
     from hal.common.estimate import Estimate
@@ -17,6 +18,7 @@ __all__ = [
     "ComputeError",
     "ConflictError",
     "DamagedFileError",
+    "Doubt",
     "Estimate",
     "HALBlip",
     "HALClassifier",
@@ -32,6 +34,7 @@ __getattr__, __dir__ = offer(
     __name__,
     {
         "hal.blip.lasso": ["HALBlip"],
+        "hal.blip.design_checks": ["Doubt"],
         "hal.common.errors": ["ComputeError", "ConflictError", "DamagedFileError", "InputError"],
         "hal.common.estimate": ["Estimate"],
         "hal.loading": ["load"],

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 from hal.common.lazy import offer
 
 if TYPE_CHECKING:
+    from hal.common.errors import InferenceWarning
     from tmle.context import Context
-    from tmle.diagnostics import Diagnostics, InferenceWarning
+    from tmle.crossover import RandomisationTest
+    from tmle.diagnostics import Diagnostics
     from tmle.estimate import estimate_value
+    from tmle.period_estimate import PeriodEstimate
     from tmle.results import ValueEstimate
     from tmle.super_learner import OnlineSuperLearner
     from tmle.working_model import WorkingModel
@@ -17,6 +20,8 @@ __all__ = [
     "Diagnostics",
     "InferenceWarning",
     "OnlineSuperLearner",
+    "PeriodEstimate",
+    "RandomisationTest",
     "ValueEstimate",
     "WorkingModel",
     "estimate_value",
@@ -26,7 +31,10 @@ __getattr__, __dir__ = offer(
     __name__,
     {
         "tmle.context": ["Context"],
-        "tmle.diagnostics": ["Diagnostics", "InferenceWarning"],
+        "tmle.diagnostics": ["Diagnostics"],
+        "hal.common.errors": ["InferenceWarning"],
+        "tmle.crossover": ["RandomisationTest"],
+        "tmle.period_estimate": ["PeriodEstimate"],
         "tmle.estimate": ["estimate_value"],
         "tmle.results": ["ValueEstimate"],
         "tmle.super_learner": ["OnlineSuperLearner"],

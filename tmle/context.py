@@ -119,8 +119,10 @@ class Context:
     def build(self, frame: "pd.DataFrame", id: str | None = None) -> "pd.DataFrame":
         """Return the context of each row that has all its lags. Rows must be in time order."""
         from hal.common import vectors
+        from hal.common.frames import as_study
         from tmle.tabulate import tabulate
 
+        frame = as_study(frame)
         self.check(list(frame.columns), None, None)
         people = (
             np.zeros(len(frame), int)

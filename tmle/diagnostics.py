@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from hal.blip.design_checks import Doubt
+from hal.blip.precision import effective_size
 from hal.common.arrays import Floats
+from tmle.sequence import imbalance, running_skew
 from tmle.targeting import Nuisance, Targeted
 
-FEWEST_EFFECTIVE_STEPS = 120
-_FEWEST_EVENTS = 15
+_FEWEST_EFFECTIVE_STEPS = 5
+_FEWEST_EVENTS, _RARE = 15, 0.1
+_MOST_SKEW = 0.3  # of the estimate. Coverage is down by about two points there.
 _SMALL_PROPENSITY = 0.025
-_LARGEST_DRIFT = 0.3
-
-
-class InferenceWarning(UserWarning):
-    """The interval may not cover at its stated level."""
+_LARGEST_DRIFT, _CLEAR_DRIFT = 0.3, 3.0  # as a share, and in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,8 @@ class Diagnostics:
         Its relative change over the last quarter of the steps.
     warnings
         A sentence for each check that failed.
+    doubts : tuple of Doubt
+        Those failures that mean the study was not run as described. Draw no conclusion if any.
     """
 
     score_residual: float
@@ -44,6 +46,7 @@ class Diagnostics:
     running_variance: pd.Series = field(repr=False)
     variance_drift: float
     warnings: tuple[str, ...]
+    doubts: tuple[Doubt, ...] = ()
 
     def __str__(self) -> str:
         return (
@@ -53,8 +56,22 @@ class Diagnostics:
         )
 
 
+def _has_moved(squares: Floats) -> bool:
+    """Say whether the last quarter's mean differs from the rest's by more than chance."""
+    early, late = np.split(squares, [3 * len(squares) // 4])
+    if len(late) < 2:
+        return False
+    error = np.sqrt(early.var() / len(early) + max(early.var(), late.var()) / len(late))
+    return bool(abs(late.mean() - early.mean()) > _CLEAR_DRIFT * error)
+
+
 def diagnose(
-    fitted: Nuisance, rules: list[Floats], fit: Targeted, index: pd.Index, in_sample: bool
+    fitted: Nuisance,
+    rules: list[Floats],
+    fit: Targeted,
+    index: pd.Index,
+    in_sample: bool,
+    doubts: tuple[Doubt, ...],
 ) -> Diagnostics:
     n_steps, (low, high) = len(index), fitted.bounds
     running = np.cumsum(fit.influence**2) / np.arange(1, n_steps + 1)
@@ -65,21 +82,31 @@ def diagnose(
     weights = [fitted.weights(rule) for rule in rules]
     if len(rules) > 1 and (rules[0] != rules[1]).any():
         weights = [weight * (rules[0] != rules[1]) for weight in weights]
-    effective = min(float(h.sum() ** 2 / max((h**2).sum(), 1e-300)) for h in weights)
+    effective = min(map(effective_size, weights))
     followed = [fitted.data.y[weight > 0] for weight in weights]
     events = min(min((y > low).sum(), (y < high).sum()) for y in followed)
 
+    y = fitted.data.y[~np.isnan(fitted.data.y)]
+    is_rare = min((y > low).mean(), (y < high).mean()) < _RARE
+    skew = running_skew(fitted.data.y)[-1] * imbalance(fit.weights)[-1]
+
     checks = [
         (
-            effective < FEWEST_EFFECTIVE_STEPS,
+            effective < _FEWEST_EFFECTIVE_STEPS,
             f"The series is too short: only about {effective:.0f} steps' worth of data bear on "
-            f"this estimate. With fewer than {FEWEST_EFFECTIVE_STEPS}, the interval may be too "
-            "narrow.",
+            "this estimate. So few cannot show whether the outcome has rare, extreme values, and "
+            "if it does the interval is too narrow.",
         ),
         (
-            events < _FEWEST_EVENTS,
+            is_rare and events < _FEWEST_EVENTS,
             f"The outcome is almost always at one bound: only {events} steps that followed the "
             "rule differ. The interval may be too narrow.",
+        ),
+        (
+            abs(skew) > _MOST_SKEW,
+            "The outcome is too skewed for a series this short, so the interval may miss on the "
+            f"{'upper' if skew > 0 else 'lower'} side. Analyse its logarithm, or a difference "
+            "between rules.",
         ),
         (
             smallest < _SMALL_PROPENSITY,
@@ -87,7 +114,7 @@ def diagnose(
             "of the weight.",
         ),
         (
-            drift > _LARGEST_DRIFT,
+            drift > _LARGEST_DRIFT and _has_moved(fit.influence**2),
             f"The variance has not settled: it moved by {drift:.0%} over the last quarter of the "
             "steps. Look for outliers, or for a change in the person or the design.",
         ),
@@ -108,5 +135,6 @@ def diagnose(
         effective,
         pd.Series(running, index, name="running_variance"),
         drift,
-        failed,
+        (*(doubt.message for doubt in doubts), *failed),
+        doubts,
     )

@@ -1,7 +1,8 @@
 """Estimate the value of a treatment rule from an observed series."""
 
+import numbers
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
@@ -9,23 +10,28 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from hal.blip import nuisance
+from hal.blip.confounding import adjust, compares_within
+from hal.blip.design_checks import check_design
 from hal.blip.learner import Learner
 from hal.blip.nuisance import WARM_UP
 from hal.blip.observations import Observations
 from hal.common import checks
-from hal.common.arrays import Floats, Vector
-from hal.common.errors import InputError, TooFewRows
+from hal.common.arrays import Floats, Table, Vector
+from hal.common.errors import InferenceWarning, InputError, TooFewRows
+from hal.common.estimate import Estimate
+from hal.common.frames import as_study
 from hal.common.seeds import Seed, as_seed
 from tmle.context import Context
-from tmle.diagnostics import InferenceWarning
-from tmle.results import Scoring, ValueEstimate, summarise
-from tmle.rules import Rule, apply_fixed, best_arm, check_rule
-from tmle.series import Series, read_series
+from tmle.period_estimate import PeriodEstimate, estimate_periods
+from tmle.results import ValueEstimate
+from tmle.rules import Rule, apply_fixed, best_arm, check_rule, describe_rules
+from tmle.scoring import Scoring
+from tmle.series import Series, read_series, refuse_empty
 from tmle.targeting import Nuisance
 
 
 def estimate_value(
-    frame: pd.DataFrame,
+    frame: Table,
     treatment: str,
     outcome: str,
     propensity: str | Vector | None = None,
@@ -41,13 +47,20 @@ def estimate_value(
     bounds: tuple[float, float] | None = None,
     warm_up: int = WARM_UP,
     random_state: Seed = 0,
-) -> ValueEstimate:
+    period: str | None = None,
+    washout: int = 0,
+    randomised: bool = True,
+) -> ValueEstimate | PeriodEstimate:
     """Estimate by TMLE the mean outcome had each step, on its own, followed a rule.
+
+    The treatments are checked against the stated design, and each doubt warns. With ``period``, or
+    with ``randomised=False``, periods are compared instead, and the result is a `PeriodEstimate`.
 
     Parameters
     ----------
     frame
-        A row for each step, in time order unless ``time`` is given.
+        A pandas, polars or Arrow table with a row for each step, in time order unless ``time``
+        is given.
     treatment, outcome
         Column names. The treatment is 0 or 1. A missing outcome is weighted for, assuming that it
         is missing at random given the context and the treatment.
@@ -74,27 +87,87 @@ def estimate_value(
         Steps before the first fit. The "sequential" rule leaves them out of its average.
     random_state
         Seeds the folds, and any learner that has no seed of its own.
+    period
+        The column that names the unit that was randomised, such as the week. It is read within each
+        participant. If each person had one arm, it is the participant's own column.
+    washout
+        Steps to leave out at the start of each period.
+    randomised
+        False if the treatment came in phases that were not drawn at random. They are the runs of
+        one treatment, unless ``period`` names them.
     """
     if not isinstance(context, Context | None):
         raise InputError(f"context must be a tmle.Context; got {context!r}.")
+    context, table = context or Context(), as_study(frame)
     series = read_series(
-        frame,
-        context or Context(),
+        table,
+        context,
         treatment=treatment,
         outcome=outcome,
         propensity=propensity,
         id=id,
         time=time,
         available=available,
+        period=period,
         bounds=bounds,
     )
-    seed = as_seed(random_state)
-    result = estimate_series(
-        series, rule, baseline, Learner(learner, seed), smaller_is_better, warm_up, seed
-    )
+    refuse_empty(table, context.columns)
+    seed, washout = as_seed(random_state), checks.check_count("washout", washout, 0)
+    result: ValueEstimate | PeriodEstimate
+    if period is not None or not randomised:
+        result = _by_period(series, rule, baseline, washout, randomised, seed)
+    elif washout:
+        raise InputError(
+            "A washout is counted within periods. Name their column with --period (period=), or "
+            "pass --not-randomised (randomised=False) for phases."
+        )
+    else:
+        fitting = Learner(learner, seed), smaller_is_better, warm_up, seed
+        result = _as_the_data_show(estimate_series(series, rule, baseline, *fitting), series, seed)
     for message in result.diagnostics.warnings:
         warnings.warn(message, InferenceWarning, stacklevel=2)
     return result
+
+
+def _gap(rule: Rule | None, baseline: Rule | None) -> float | None:
+    """Return the difference between two rules that are both a constant chance of treating."""
+    if isinstance(rule, numbers.Real) and isinstance(baseline, numbers.Real):
+        return float(rule) - float(baseline)
+    return None
+
+
+def _by_period(
+    series: Series, rule: Rule, baseline: Rule | None, washout: int, randomised: bool, seed: int
+) -> PeriodEstimate:
+    if rule == "sequential" and baseline in (None, 0):
+        rule, baseline = 1, 0
+    check_rule("rule", rule)
+    if baseline is None or (gap := _gap(rule, baseline)) is None:
+        raise InputError(
+            "A rule cannot change within a period, so periods give the average effect only. Leave "
+            "out the rule and the baseline, or make them 1 and 0."
+        )
+    check_rule("baseline", baseline)
+    return estimate_periods(
+        series, washout, randomised, gap, describe_rules([rule, baseline]), seed
+    )
+
+
+def _as_the_data_show(result: ValueEstimate, series: Series, seed: int) -> ValueEstimate:
+    """Where the steps were plainly not the units, give the estimate that suits what was."""
+    doubts = result.diagnostics.doubts
+    causes, (rule, baseline) = {doubt.cause for doubt in doubts}, (*result.rules, None)[:2]
+    if "one_arm_each" in causes and result.n_participants > 1:
+        return replace(result, **vars(result.across_participants()))
+    gap, adaptive = _gap(rule, baseline), np.ptp(series.data.propensity) > 0
+    if "runs" not in causes or gap is None or adaptive:
+        return result
+    try:
+        phases = estimate_periods(series, 0, False, gap, result.description, seed, doubts)
+    except InputError:  # no such comparison can be made, and the doubt stands
+        return result
+    figures = {field.name: getattr(phases, field.name) for field in fields(Estimate)}
+    return replace(result, **figures, notes=(phases.design, *phases.notes), phases=phases)
 
 
 def estimate_series(
@@ -118,35 +191,43 @@ def estimate_series(
             f"of {warm_up} "
             f"randomised steps, and there are {n_steps}. Collect more, or lower warm_up."
         )
-    if not series.has_propensity:
-        data = replace(data, propensity=nuisance.crossed_propensity(data, None, None, seed))
-    seen = _chance_observed(data, seed)
     forward = partial(nuisance.forward_arms, data, learner, warm_up)
+    honest, inflation = forward, 1.0
+    if not series.has_propensity:
+        # Early forward fits are too rough to remove confounding, so they only make the decisions.
+        adjusted = adjust(data, seed, learner.estimator)
+        data, inflation = replace(data, propensity=adjusted.propensity), adjusted.inflation
+        honest = partial(np.copy, adjusted.arms)
+    seen = nuisance.chance_observed(data, seed)
 
-    contexts, fitted, decisions = series.contexts.iloc[first:], [], []
+    fitted, decisions = [], []
     for argument, given in rules.items():
-        arms = learner.fit_outcome(data).arms(data.X) if given == "final" else forward()
+        if isinstance(given, str):
+            learnt = learner.fit_outcome(data).arms(data.X) if given == "final" else forward()
+            decisions.append(best_arm(learnt[:, first:], smaller_is_better))
+        else:
+            decisions.append(apply_fixed(argument, given, series.contexts.iloc[first:]))
+        arms = learnt if isinstance(given, str) and series.has_propensity else honest()
         fitted.append(Nuisance(data, seen, arms, series.bounds).take(slice(first, None)))
-        decisions.append(
-            best_arm(fitted[-1].arms, smaller_is_better)
-            if isinstance(given, str)
-            else apply_fixed(argument, given, contexts)
-        )
     scoring = Scoring(
-        tuple(rules.values()),
-        tuple(fitted),
-        tuple(decisions),
-        contexts,
-        series.position[first:],
-        seed,
-        forward,
-        partial(_latest_rule, data, learner, smaller_is_better),
+        series=series,
+        first=first,
+        rules=tuple(rules.values()),
+        fitted=tuple(fitted),
+        decisions=tuple(decisions),
+        inflation=inflation,
+        doubts=check_design(data, series.has_propensity, ordered=True),
+        seed=seed,
+        honest_arms=honest,
+        latest_rule=partial(_latest_rule, data, learner, smaller_is_better),
     )
-    fit = scoring.fit(len(contexts))
-    point = summarise(fit)
-    influence = pd.Series(fit.influence, contexts.index, name="influence")
+    fit = scoring.fit(slice(None))
     return ValueEstimate(
-        point.estimate, point.std_error, point.n, influence, _notes(series, first), scoring, fit
+        **vars(scoring.estimate(slice(None), fit)),
+        influence_curve=pd.Series(fit.influence, scoring.contexts.index, name="influence"),
+        notes=_notes(series, first),
+        _scoring=scoring,
+        _fit=fit,
     )
 
 
@@ -154,24 +235,13 @@ def _latest_rule(data: Observations, learner: Learner, smaller_is_better: bool) 
     return best_arm(learner.fit_outcome(data).arms(data.X), smaller_is_better)
 
 
-def _chance_observed(data: Observations, seed: int) -> Floats:
-    """Estimate, by arm and from the other folds, the probability that each outcome is observed."""
-    observed = (~np.isnan(data.y)).astype(float)
-    if observed.all():
-        return np.ones((2, len(observed)))
-    learner = Learner(None, seed)  # gives each arm a free intercept, so its rate is not shrunk
-    indicators = replace(data, y=observed)
-    seen = nuisance.crossed_arms(indicators, learner, None, seed, strata=observed)
-    return nuisance.bound_probability(
-        "probability of observing the outcome", np.minimum(seen, 1), 1
-    )
-
-
 def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
     n_rows, n_unavailable = len(series.rows), int((~series.rows.available).sum())
+    rows = series.rows
+    has_outcome = (np.bincount(rows.participant, ~np.isnan(rows.y)) > 0)[rows.participant]
     counts = {
         "unavailable": n_unavailable,
-        "lacking lags": n_rows - n_unavailable - len(series.position),
+        "lacking lags": (rows.available & ~rows.scored & has_outcome).sum(),
         "in the warm-up": n_warm_up,
     }
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
@@ -182,11 +252,7 @@ def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
     )
     if series.gaps:
         notes.append(series.gaps)
-    if n_missing := int(np.isnan(series.data.y).sum()):
-        notes.append(
-            f"Missing outcomes ({n_missing:,}) are weighted for, assuming that they are missing at "
-            "random given the context and the treatment."
-        )
+    notes += nuisance.missing_notes(series.rows)
     if flagged := [name for name in series.contexts if name.endswith("_missing")]:
         notes.append(
             "Missing covariates were filled with their last known value (or 0), and flagged: "
@@ -198,4 +264,6 @@ def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
             "The propensity is estimated, assuming that the context holds everything that "
             "influenced both the treatment and the outcome."
         )
+        if compares_within(series.data):
+            notes.append("Each participant's own level and chance of treatment are allowed for.")
     return tuple(notes)

@@ -1,8 +1,7 @@
 """The result of `estimate_value`."""
 
-import html
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,46 +12,16 @@ import pandas as pd
 from hal import Estimate, HALBlip
 from hal.blip.nuisance import pseudo_outcome
 from hal.common import checks
-from hal.common.arrays import Floats, Integers
-from hal.common.errors import InputError
+from hal.common.arrays import Booleans, Floats, Integers
+from hal.common.errors import InputError, TooFewRows
 from hal.common.estimate import clustered_mean
 from tmle.diagnostics import Diagnostics, diagnose
-from tmle.rules import Rule, describe_rule
+from tmle.period_estimate import PeriodEstimate
+from tmle.rules import Rule, describe_rules
+from tmle.scoring import Scoring
 from tmle.sequence import FIRST_LOOK, confidence_sequence
-from tmle.targeting import Nuisance, Targeted, target, untargeted
-
-
-@dataclass(frozen=True, eq=False)
-class Scoring:
-    """The scored steps and the rules on them: all that an estimate on any first part needs."""
-
-    rules: tuple[Rule, ...]  # the rule, and the baseline if there is one
-    fitted: tuple[Nuisance, ...]  # for each rule, as `final` has a Q of its own
-    decisions: tuple[Floats, ...]
-    contexts: pd.DataFrame
-    position: Integers
-    seed: int
-    # These two cover the warm-up too, and fit only when asked.
-    forward_arms: Callable[[], Floats]
-    latest_rule: Callable[[], Floats]
-
-    def fit(self, count: int, method: Callable[[Nuisance, Floats], Targeted] = target) -> Targeted:
-        fits = [
-            method(fitted.take(slice(count)), treat[:count])
-            for fitted, treat in zip(self.fitted, self.decisions, strict=True)
-        ]
-        return fits[0] - fits[1] if len(fits) > 1 else fits[0]
-
-    @property
-    def in_sample(self) -> bool:
-        return "final" in self.rules
-
-
-def summarise(fit: Targeted) -> Estimate:
-    n_steps = len(fit.values)
-    return Estimate(
-        float(fit.values.mean()), math.sqrt((fit.influence**2).sum()) / n_steps, n_steps
-    )
+from tmle.summaries import participant_table, summarise
+from tmle.targeting import Targeted, untargeted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,12 +36,16 @@ class ValueEstimate(Estimate):
         On the same scale, indexed like the table.
     notes
         Sentences on the rows left out and on what was assumed.
+    phases : PeriodEstimate or None
+        If treatment came in runs, the comparison of those phases. The estimate, its interval and
+        the participants are then its, and the members that go step by step are not to be trusted.
     """
 
     influence_curve: pd.Series
     notes: tuple[str, ...]
     _scoring: Scoring = field(repr=False)
     _fit: Targeted = field(repr=False)
+    phases: PeriodEstimate | None = None
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self.contexts.index, name=name)
@@ -83,7 +56,7 @@ class ValueEstimate(Estimate):
             treat.astype(int) if np.isin(treat, (0, 1)).all() else treat.copy(), "decision"
         )
 
-    @property
+    @cached_property
     def contexts(self) -> pd.DataFrame:
         """The context of each scored step."""
         return self._scoring.contexts
@@ -101,7 +74,9 @@ class ValueEstimate(Estimate):
     @cached_property
     def latest_decisions(self) -> pd.Series:
         """What the rule learnt from all the data would do at each scored step."""
-        return self._series(self._scoring.latest_rule()[-self.n :].astype(int), "decision")
+        return self._series(
+            self._scoring.latest_rule()[self._scoring.first :].astype(int), "decision"
+        )
 
     @property
     def propensity(self) -> pd.Series:
@@ -118,28 +93,52 @@ class ValueEstimate(Estimate):
             self._fit,
             self.contexts.index,
             scoring.in_sample,
+            scoring.doubts,
         )
 
     @property
     def description(self) -> str:
         """What is estimated, in words."""
-        rule, *baseline = map(describe_rule, self._scoring.rules)
-        return f"Mean outcome under {rule}" + (
-            f", minus that under {baseline[0]}" if baseline else ""
-        )
+        return describe_rules(self._scoring.rules)
 
     def across_participants(self) -> Estimate:
         """Return the estimate with a standard error for people like these, not just these."""
+        if self.phases is not None:
+            return self.phases.across_participants()
         if self.n_participants < 2:
-            raise InputError("There is one participant only. Pass id= if the table holds several.")
-        people = self._scoring.fitted[0].data.participant
-        clustered = clustered_mean(self._fit.influence + self._fit.values, people)
-        return replace(clustered, estimate=self.estimate)
+            raise InputError(
+                "There is one participant only with outcomes. Pass id= if the table holds several."
+            )
+        counted = self._counted
+        values = (self._fit.influence + self._fit.values)[counted]
+        clustered = clustered_mean(values, self._scoring.fitted[0].data.participant[counted])
+        return replace(clustered, estimate=self.estimate, n=self.n)
+
+    def by_participant(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each person's own estimate, unshrunken, or NaN if their steps give none."""
+        if self.phases is not None:
+            return self.phases.by_participant(level)
+        scoring, found = self._scoring, {}
+        people = pd.Series(scoring.fitted[0].data.participant)
+        for person, rows in people.groupby(people).indices.items():
+            if self._counted[rows].any():
+                try:
+                    estimate = scoring.estimate(rows)
+                except TooFewRows:
+                    estimate = Estimate(math.nan, math.nan, len(rows))
+                found[scoring.series.people[person]] = estimate
+        return participant_table(found, level)
+
+    @cached_property
+    def _counted(self) -> Booleans:
+        return self._scoring.fitted[0].data.of_people_with_outcomes()
 
     @property
     def n_participants(self) -> int:
-        """How many people the scored steps come from."""
-        return len(np.unique(self._scoring.fitted[0].data.participant))
+        """How many people have outcomes among the scored steps."""
+        if self.phases is not None:
+            return self.phases.n_participants
+        return len(np.unique(self._scoring.fitted[0].data.participant[self._counted]))
 
     @property
     def rules(self) -> tuple[Rule, ...]:
@@ -184,7 +183,7 @@ class ValueEstimate(Estimate):
                     f"looks has {look}, but the first scored step is row "
                     f"{self._scoring.position[0] + 1}."
                 )
-            early = summarise(self._scoring.fit(count))
+            early = self._scoring.estimate(slice(count))
             table[look] = (count, early.estimate, early.std_error, *early.conf_int(level))
         columns = ["n", "estimate", "std_error", "lower", "upper"]
         return pd.DataFrame(list(table.values()), pd.Index(table, name="rows"), columns)
@@ -198,54 +197,44 @@ class ValueEstimate(Estimate):
         """
         self._refuse_final("A confidence sequence")
         checks.check_between("level", level, 0, 1)
-        fitted, parts = self._scoring.fitted[0], self._scoring.fit(self.n, untargeted)
-        centre, half = confidence_sequence(
+        fitted, parts = self._scoring.fitted[0], self._scoring.fit(slice(None), untargeted)
+        centre, lower, upper = confidence_sequence(
             parts, fitted.data.y, fitted.bounds, level, checks.check_count("horizon", horizon, 1)
         )
         table = {
             "rows": self._scoring.position + 1,
             "estimate": centre,
-            "lower": centre - half,
-            "upper": centre + half,
+            "lower": lower,
+            "upper": upper,
         }
         return pd.DataFrame(table, self.contexts.index).iloc[FIRST_LOOK - 1 :]
 
     def fit_blip(self, **options: Any) -> HALBlip:
-        """Fit the blip on `contexts`, from this analysis's own models. Options go to `HALBlip`."""
-        fitted, arms = self._scoring.fitted[0], self._scoring.forward_arms()[:, -self.n :]
+        """Fit the blip on `contexts`, from this analysis's own models, clustered by participant.
+
+        Options go to `HALBlip`.
+        """
+        fitted, arms = (
+            self._scoring.fitted[0],
+            self._scoring.honest_arms()[:, self._scoring.first :],
+        )
         if not self.contexts.shape[1]:
             raise InputError(
                 "The context is empty, so the blip is a constant. Use rule=1, baseline=0."
             )
-        arms = np.nan_to_num(arms, nan=sum(fitted.bounds) / 2)
+        arms = replace(fitted, arms=arms).filled_arms
         values = pseudo_outcome(fitted.data, arms, fitted.data.taken(fitted.seen))
         options.setdefault("random_state", self._scoring.seed)
-        return HALBlip(**options).fit_pseudo_outcome(self.contexts, values)
+        groups = fitted.data.participant if self.n_participants > 1 else None
+        return HALBlip(**options).fit_pseudo_outcome(self.contexts, values, groups=groups)
 
     def summary(self, level: float = 0.95) -> str:
         """Describe the estimate, its assumptions and its diagnostics."""
-        lower, upper = self.conf_int(level)
-        lines = [
-            f"{self.description}: {self.estimate:.4g}",
-            f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}; standard error "
-            f"{self.std_error:.3g}; {self.n:,} steps scored",
-            str(self.diagnostics),
-            *self.notes,
-            *(f"Warning: {warning}" for warning in self.diagnostics.warnings),
-        ]
-        return _Text("\n".join(lines))
+        if self.phases is not None:
+            return self.phases.summary(level)
+        across = self.across_participants() if self.n_participants > 1 else None
+        details = [str(self.diagnostics), *self.notes]
+        return summarise(self.description, self, across, level, details, self.diagnostics.warnings)
 
     def __repr__(self) -> str:
         return str(self.summary())
-
-
-class _Text(str):
-    """Text that shows as itself, without quotes, at a prompt and in a notebook."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"

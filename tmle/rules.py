@@ -1,7 +1,7 @@
 """Treatment rules, as a probability of treating in each step."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from hal.common import checks, vectors
 from hal.common.arrays import Floats, Vector
 from hal.common.errors import InputError
+from hal.common.frames import in_order_of
 
 #: A probability of treating, or a function that gives one for each row of a table of contexts.
 FixedRule: TypeAlias = float | Callable[[pd.DataFrame], Vector]
@@ -56,13 +57,8 @@ def apply_fixed(argument: str, rule: FixedRule, contexts: pd.DataFrame) -> Float
         ) from error
     if np.ndim(given) == 0:
         given = np.full(len(contexts), given)
-    elif (
-        isinstance(given, pd.Series)
-        and given.index.is_unique
-        and given.index.isin(contexts.index).all()
-    ):
-        given = given.reindex(contexts.index)
     name = f"The result of {argument}"
+    given = in_order_of(contexts.index, f"{argument}'s result", given, "the contexts")
     treat = vectors.as_floats(name, given, len(contexts))
     vectors.refuse_rows(
         name,
@@ -71,3 +67,9 @@ def apply_fixed(argument: str, rule: FixedRule, contexts: pd.DataFrame) -> Float
         "must be between 0 and 1",
     )
     return treat
+
+
+def describe_rules(rules: Sequence[Rule]) -> str:
+    """Say what is estimated, given the rule and perhaps a baseline."""
+    rule, *baseline = map(describe_rule, rules)
+    return f"Mean outcome under {rule}" + (f", minus that under {baseline[0]}" if baseline else "")

@@ -3,21 +3,43 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from hal.common.arrays import Floats
 from tmle.targeting import Targeted
 
 #: Scored steps before the first interval. They set the scale of the boundary.
 FIRST_LOOK = 30
+# An outcome skewed by more than the first widens the sequence, at the rate of the second. They were
+# chosen on log-normal outcomes other than those in docs/validation.md.
+_USUAL_SKEW, _WIDENING = 1.0, 3.0
+
+
+def running_skew(y: Floats) -> Floats:
+    """Return the skewness of the outcomes up to each step. That of a binary one counts as 0."""
+    series = pd.Series(y)
+    varied = (series.notna() & ~series.duplicated()).cumsum() > 2
+    return series.expanding().skew().where(varied, 0.0).fillna(0.0).to_numpy()
+
+
+def imbalance(weights: Floats) -> Floats:
+    """Return what turns an outcome's skewness into that of the weighted sum up to each step.
+
+    It is near 0 for a difference between equally likely arms, whose skews cancel.
+    """
+    return np.cumsum(weights**3) / np.maximum(np.cumsum(weights**2), 1e-100) ** 1.5
 
 
 def confidence_sequence(
     parts: Targeted, y: Floats, bounds: tuple[float, float], level: float, horizon: int
-) -> tuple[Floats, Floats]:
-    """Return the running estimate and its half-width, which is infinite before the first look.
+) -> tuple[Floats, Floats, Floats]:
+    """Return the running estimate and its limits, which are infinite before the first look.
 
     The errors' sum is a martingale. Robbins's normal mixture bounds it at all times, with the
     running sum of squared influence as its clock. The guarantee is asymptotic.
+
+    A skewed outcome's rare large values are often yet to come, and then both the estimate and its
+    clock are too low. So the limit on that side is moved out, by less as steps are added.
     """
     count = np.arange(1, len(y) + 1)
     early = y[:FIRST_LOOK][~np.isnan(y[:FIRST_LOOK])]
@@ -30,4 +52,7 @@ def confidence_sequence(
     clock = np.cumsum(parts.influence**2) + mixture
     half_width = np.sqrt(clock * (np.log(clock / mixture) + risk)) / count
     half_width[: FIRST_LOOK - 1] = np.inf
-    return np.cumsum(parts.values + parts.influence) / count, half_width
+    centre, skew = np.cumsum(parts.values + parts.influence) / count, running_skew(y)
+    lean = _WIDENING * (skew - np.clip(skew, -_USUAL_SKEW, _USUAL_SKEW)) * imbalance(parts.weights)
+    below, above = 1 + np.maximum(-lean, 0), 1 + np.maximum(lean, 0)
+    return centre, centre - below * half_width, centre + above * half_width

@@ -1,6 +1,6 @@
 """Read a user's table into the randomised steps that an estimate is made from."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from hal.blip.observations import Observations, count_within
 from hal.common import checks, vectors
 from hal.common.arrays import Booleans, Floats, Integers, Vector
 from hal.common.errors import InputError, TooFewRows
+from hal.common.frames import as_study, in_order_of
 from tmle.context import Context
 from tmle.tabulate import tabulate
 
@@ -26,6 +27,10 @@ class Series:
     bounds: tuple[float, float]
     kept: Integers  # the encoded features that `rows` holds
     gaps: str | None
+    index: pd.Index  # the table's label for each row
+    people: pd.Index  # the table's label for each participant
+    periods: pd.Series | None  # each row's period
+    current: Integers  # the features of `rows` that were measured at their own step
 
     @cached_property
     def data(self) -> Observations:
@@ -52,18 +57,22 @@ def read_series(
     id: str | None = None,
     time: str | None = None,
     available: str | None = None,
+    period: str | None = None,
     bounds: tuple[float, float] | None = None,
 ) -> Series:
+    frame = as_study(frame)
     named = {
         "treatment": treatment,
         "outcome": outcome,
         "id": id,
         "time": time,
         "available": available,
+        "period": period,
     }
     _check_table(frame, named | ({"propensity": propensity} if isinstance(propensity, str) else {}))
     context.check(list(frame.columns), treatment, outcome)
     if propensity is not None and np.ndim(propensity):
+        propensity = in_order_of(frame.index, "propensity", propensity, "frame")
         propensity = vectors.as_floats("propensity", propensity, len(frame))
     people = (
         np.zeros(len(frame), int)
@@ -75,12 +84,12 @@ def read_series(
     if time is not None:
         if id is not None:  # people who tie in time go by name, whatever the table's order
             people = pd.factorize(frame[id], sort=True)[0]
-        order = time_order(frame[time], people)
+        order = time_order(frame[time], people, ties=period is not None)
         gaps = _describe_gaps(frame[time].iloc[order], people[order])
     frame, people = frame.iloc[order], people[order]
 
     randomised = (
-        np.ones(len(frame), bool) if available is None else _read_available(frame[available])
+        np.ones(len(frame), bool) if available is None else read_available(frame[available])
     )
     if not randomised.all():
         # Where the person was unavailable, a blank treatment means that none was given.
@@ -89,8 +98,11 @@ def read_series(
         frame[treatment] = np.where(np.isnan(given) & ~randomised, 0.0, given)
     y, bounds = _read_outcome(frame[outcome], bounds)
     encoder, values, complete = tabulate(context.features, frame, people)
-    rows = np.flatnonzero(randomised & complete)
-    if not len(rows):
+    has_outcome = np.bincount(people, randomised & complete & ~np.isnan(y)) > 0
+    # Periods use no lags, and check for themselves who has outcomes.
+    scored = randomised & complete & has_outcome[people] if period is None else randomised
+    rows = np.flatnonzero(scored)
+    if period is None and not (randomised & complete).any():
         raise TooFewRows(
             "No step is both available and late enough to have all its lags. Use fewer lags, "
             "or more rows."
@@ -113,19 +125,30 @@ def read_series(
         participant=people,
         step=count_within(people),
         available=randomised,
-        scored=randomised & complete,
+        scored=scored,
         X=values[:, kept],
         treatment=vectors.as_floats(where, frame[treatment], len(frame)),
         propensity=chance,
         y=y,
         names=[*(names[j] for j in kept), treatment],
     )
-    return Series(observations, encoder.decode(values[rows], frame.index[rows]), bounds, kept, gaps)
+    if period is not None:
+        vectors.check_groups(f"Period column {period!r}", frame[period], len(frame))
+    firsts = np.unique(people, return_index=True)[1]
+    return Series(
+        rows=observations,
+        contexts=encoder.decode(values[rows], frame.index[rows]),
+        bounds=bounds,
+        kept=kept,
+        gaps=gaps,
+        index=frame.index,
+        people=pd.Index([0] if id is None else frame[id].iloc[firsts]),
+        periods=None if period is None else frame[period],
+        current=np.flatnonzero([encoder.features[j][0] < len(context.current) for j in kept]),
+    )
 
 
 def _check_table(frame: pd.DataFrame, named: dict[str, str | None]) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
     if not 0 < len(frame) <= MAX_ROWS:
         raise InputError(f"frame must have between 1 and {MAX_ROWS:,} rows; it has {len(frame):,}.")
     if frame.columns.has_duplicates:
@@ -144,7 +167,8 @@ def _check_table(frame: pd.DataFrame, named: dict[str, str | None]) -> None:
         raise InputError(f"treatment and outcome are the same column, {named['outcome']!r}.")
 
 
-def time_order(times: pd.Series, people: Integers) -> Integers:
+def time_order(times: pd.Series, people: Integers, ties: bool = False) -> Integers:
+    """Sort by time, and then by person. With ``ties``, a person's equal times keep their order."""
     where = f"Time column {times.name!r}"
     vectors.refuse_rows(where, times, times.isna().to_numpy(), "must have no missing values")
     is_text = times.map(lambda value: isinstance(value, str)).to_numpy(bool)
@@ -156,8 +180,9 @@ def time_order(times: pd.Series, people: Integers) -> Integers:
     vectors.refuse_rows(
         where,
         times,
-        repeated,
-        "must not have duplicate times for one person (name the id column if there are several)",
+        repeated & (not ties),
+        "must not have duplicate times for one person (name the id column if there are several, "
+        "or the period if there are several readings at a time)",
     )
     return np.lexsort([people, ranks])
 
@@ -175,7 +200,7 @@ def _describe_gaps(times: pd.Series, people: Integers) -> str | None:
     )
 
 
-def _read_available(values: pd.Series) -> Booleans:
+def read_available(values: pd.Series) -> Booleans:
     where = f"Availability column {values.name!r}"
     numbers = vectors.as_floats(where, values, len(values))
     vectors.refuse_rows(where, values, (numbers != 0) & (numbers != 1), "must be 0 or 1")
@@ -201,3 +226,9 @@ def _read_outcome(
         where, values, (y < low) | (y > high), f"must lie within its bounds, {low:g} to {high:g}"
     )
     return y, (low, high)
+
+
+def refuse_empty(frame: pd.DataFrame, covariates: Iterable[str]) -> None:
+    for name in covariates:
+        if frame[name].isna().all():
+            raise InputError(f"Column {name!r} is wholly empty. Fill it, or leave it out.")

@@ -16,13 +16,14 @@ from hal.blip.learner import MOST_PAIRED, predict_mean, quick_settings, seeded_c
 from hal.common import checks, vectors
 from hal.common.arrays import Floats, Table, Vector
 from hal.common.errors import InputError
+from hal.common.frames import AlignedScore, Aligner, as_frame, named_columns
 from hal.common.seeds import Seed, as_seed
 from tmle.working_model import PairwiseGLM, WorkingModel
 
 Library: TypeAlias = Mapping[str, BaseEstimator] | Sequence[BaseEstimator]
 
 
-class OnlineSuperLearner(RegressorMixin, BaseEstimator):
+class OnlineSuperLearner(AlignedScore, RegressorMixin, BaseEstimator):
     """An ensemble weighted by squared error on later rows than it was trained on.
 
     Parameters
@@ -84,6 +85,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
     def fit(self, X: Table, y: Vector) -> Self:
         """Fit to rows in time order."""
         checks.check_choice("method", self.method, ("convex", "discrete"))
+        X, y = as_frame(X), Aligner(X)("y", y)
         self._columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
         X, y, seed = (
             self._inputs(X),
@@ -125,13 +127,7 @@ class OnlineSuperLearner(RegressorMixin, BaseEstimator):
         """Predict the mean outcome."""
         if not hasattr(self, "weights_"):  # the full check is slow beside a one-row prediction
             check_is_fitted(self)
-        if (
-            self._columns is not None
-            and isinstance(X, pd.DataFrame)
-            and list(X.columns) != self._columns
-        ):
-            X = X[self._columns]
-        X = self._inputs(X)
+        X = self._inputs(named_columns(X, self._columns))
         return np.asarray(sum(weight * predict_mean(fit, X) for weight, fit in self._fits))
 
 

@@ -27,6 +27,17 @@ class Nuisance:
     def take(self, rows: RowChoice) -> "Nuisance":
         return Nuisance(self.data.take(rows), self.seen[:, rows], self.arms[:, rows], self.bounds)
 
+    @property
+    def filled_arms(self) -> Floats:
+        """Q, with a guess where no outcome came earlier: the middle of the range.
+
+        For a skewed outcome that is far from any usual value, so it is kept between the quartiles.
+        """
+        guess, y = sum(self.bounds) / 2, self.data.y[~np.isnan(self.data.y)]
+        if np.isnan(self.arms).any() and len(np.unique(y)) > 2:
+            guess = np.clip(guess, *np.quantile(y, [0.25, 0.75]))
+        return np.nan_to_num(self.arms, nan=guess)
+
     def clever(self, rule: Floats) -> Floats:
         """Return H by arm, for a rule's probability of treating."""
         propensity = self.data.propensity
@@ -43,17 +54,20 @@ class Targeted:
 
     values: Floats  # Q*(C, d(C)) in each step
     influence: Floats  # H * (Y - Q*)
+    weights: Floats  # H
 
     def __sub__(self, other: "Targeted") -> "Targeted":
-        return Targeted(self.values - other.values, self.influence - other.influence)
+        return Targeted(
+            self.values - other.values,
+            self.influence - other.influence,
+            self.weights - other.weights,
+        )
 
 
 def target(fitted: Nuisance, rule: Floats) -> Targeted:
     low, high = fitted.bounds
     y = np.nan_to_num((fitted.data.y - low) / (high - low))
-    start = logit(
-        np.clip(np.nan_to_num((fitted.arms - low) / (high - low), nan=0.5), MARGIN, 1 - MARGIN)
-    )
+    start = logit(np.clip((fitted.filled_arms - low) / (high - low), MARGIN, 1 - MARGIN))
     weights, taken = fitted.weights(rule), fitted.data.taken(start)
     if not weights.any():
         raise TooFewRows(
@@ -72,12 +86,15 @@ def target(fitted: Nuisance, rule: Floats) -> Targeted:
     updated = expit(start + epsilon * fitted.clever(rule))
     values = (1 - rule) * updated[0] + rule * updated[1]
     return Targeted(
-        low + (high - low) * values, (high - low) * weights * (y - fitted.data.taken(updated))
+        low + (high - low) * values,
+        (high - low) * weights * (y - fitted.data.taken(updated)),
+        weights,
     )
 
 
 def untargeted(fitted: Nuisance, rule: Floats) -> Targeted:
     """Return the same two parts under the initial Q. Their sum in a step uses no later step."""
-    arms = np.nan_to_num(fitted.arms, nan=sum(fitted.bounds) / 2)
+    arms = fitted.filled_arms
     residual = np.nan_to_num(fitted.data.y - fitted.data.taken(arms))
-    return Targeted((1 - rule) * arms[0] + rule * arms[1], fitted.weights(rule) * residual)
+    weights = fitted.weights(rule)
+    return Targeted((1 - rule) * arms[0] + rule * arms[1], weights * residual, weights)

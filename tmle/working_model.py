@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -13,13 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from hal.common import checks, vectors
 from hal.common.arrays import Floats, Table, Vector
 from hal.common.errors import InputError
+from hal.common.frames import AlignedScore, Aligner, as_frame, named_columns
 
 # Without any penalty, a separable or collinear early block would have no solution.
 _LEAST_PENALTY = 1e-4
 _MOST_PAIRED = 12
 
 
-class _GLM(RegressorMixin, BaseEstimator):
+class _GLM(AlignedScore, RegressorMixin, BaseEstimator):
     """Logistic regression for a 0/1 outcome and linear otherwise, on standardised terms."""
 
     penalty: float
@@ -33,7 +35,9 @@ class _GLM(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Table, y: Vector) -> Self:
         """Fit to rows."""
-        y = vectors.finite_vector("y", y, np.shape(X)[0])
+        X = as_frame(X)
+        self._columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
+        y = vectors.finite_vector("y", Aligner(X)("y", y), np.shape(X)[0])
         self._left, self._right = np.array(self._pairs(X), int).reshape(-1, 2).T
         self._centre: Floats = np.asarray(X, float).mean(axis=0)
         terms = self._terms(X)
@@ -56,6 +60,7 @@ class _GLM(RegressorMixin, BaseEstimator):
         """Predict the mean outcome."""
         if not hasattr(self, "coef_"):
             check_is_fitted(self)
+        X = named_columns(X, self._columns)
         linear = self.intercept_ + np.einsum("ij,j->i", self._terms(X), self.coef_)
         return np.asarray(expit(linear) if self._logistic else linear)
 

@@ -1,30 +1,51 @@
 """Coverage in short series, and how often the diagnostics warn."""
 
+import contextlib
+import itertools
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.studies.common import INTERVAL_COLUMNS, column, interval_cells, score, start
+from benchmarks.studies.common import column, score, start
 from benchmarks.tables import header, percent, row
 from design import simulate
+from hal.common.errors import TooFewRows
 
-LENGTHS = (100, 200)
+LENGTHS = (30, 60, 100)
+TARGETS = {"sequential rule": ("sequential", None), "average effect": (1, 0)}
+CELLS = [
+    ("1a", "hal-ci"),
+    ("1b", "balanced"),
+    ("crossing", "hal-ci"),
+    ("null", "balanced"),
+    ("continuous", "hal-ci"),
+]
 
 
-def draw(scenario: str, seed: np.random.SeedSequence) -> dict[str, Any]:
-    run = simulate(scenario, steps=max(LENGTHS), run_in=50, refit_every=25, seed=seed)
-    return {str(steps): score(run, run.estimate(steps=steps)) for steps in LENGTHS}
+def draw(scenario: str, sampler: str, seed: np.random.SeedSequence) -> dict[str, Any]:
+    run = simulate(scenario, sampler, steps=max(LENGTHS), run_in=20, refit_every=20, seed=seed)
+    scores = {}
+    for steps, (name, rules) in itertools.product(LENGTHS, TARGETS.items()):
+        with contextlib.suppress(TooFewRows):  # no step followed the rule, so there is no interval
+            scores[f"{steps} {name}"] = score(run, run.estimate(*rules, steps=steps))
+    return scores
 
 
 def main() -> None:
-    run, _ = start(__doc__, 500)
-    header("scenario", "steps", *INTERVAL_COLUMNS, "warned, %")
-    for seed, scenario in enumerate(("1a", "1b", "crossing", "null", "continuous")):
-        results = run(partial(draw, scenario), seed)
-        for steps in LENGTHS:
-            scores = [own[str(steps)] for own in results]
-            row(f"`{scenario}`", steps, *interval_cells(scores), percent(column(scores, "warned")))
+    run, _ = start(__doc__, 1000)
+    header("scenario", "sampler", "target", *(f"{steps} steps" for steps in LENGTHS))
+    for seed, (scenario, sampler) in enumerate(CELLS):
+        results = run(partial(draw, scenario, sampler), seed)
+        for name in TARGETS:
+            cells = []
+            for key in (f"{steps} {name}" for steps in LENGTHS):
+                scores = [result[key] for result in results if key in result]
+                warned = column(scores, "warned").mean()
+                cells.append(f"{percent(column(scores, 'covered'))} ({100 * warned:.0f})")
+                if len(scores) < len(results):
+                    print(f"NOTE: {len(results) - len(scores)} draws gave no estimate at {key}")
+            row(f"`{scenario}`", sampler, name, *cells)
 
 
 if __name__ == "__main__":

@@ -11,11 +11,12 @@ from design.trial.protocol import LEADING, TRAILING, Covariate, Outcome
 from hal.blip.learner import Learner
 from hal.common.arrays import Floats
 from hal.common.errors import InputError
+from hal.common.frames import as_study
 from hal.models.encoding import describe_column, label
 from tmle import Context
 from tmle.features import make_encoder
 from tmle.history import History
-from tmle.series import read_series
+from tmle.series import read_series, refuse_empty
 from tmle.targeting import MARGIN
 
 _MEAN_RUN = 50  # pilot steps copied in a row before a jump
@@ -46,7 +47,7 @@ class PilotScenario(Scenario):
         bounds: tuple[float, float] | None = None,
         learner: BaseEstimator | None = None,
     ) -> None:
-        context = context or Context()
+        frame, context = as_study(frame), context or Context()
         if context.functions:
             raise InputError(
                 "A pilot scenario takes no context functions. Write a Scenario instead."
@@ -62,6 +63,7 @@ class PilotScenario(Scenario):
             available=available,
             bounds=bounds,
         )
+        refuse_empty(frame, context.columns)
         data, (low, high) = series.data, series.bounds
         self._model = Learner(learner, 0).fit_outcome(data)
         self._limits = (low + MARGIN * (high - low), high - MARGIN * (high - low))

@@ -26,3 +26,18 @@ def given_knots(distinct: Floats, wanted: Floats) -> Floats:
     """Return the user's knots that lie within the data, after the lowest observed value."""
     inside = wanted[(wanted > distinct[0]) & (wanted <= distinct[-1])]
     return np.unique(np.r_[distinct[0], inside])
+
+
+def thresholds(distinct: Floats, knots: Floats) -> Floats:
+    """Return where steps should switch on, so that a change of precision moves no training row.
+
+    A knot is an observed value, and its float32 copy may be a little lower. If the value itself
+    came from a float32, the original may have been. A threshold never reaches the value below.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = knots.astype(np.float32)
+        was_rounded = (single == knots) & (knots % 1 != 0)
+        halfway = (np.nextafter(single, np.float32(-np.inf)).astype(float) + knots) / 2
+        lowered = np.where(was_rounded, halfway, np.minimum(knots, single))
+    below = np.r_[-np.inf, distinct][np.searchsorted(distinct, knots)]
+    return np.where(lowered > below, lowered, knots)

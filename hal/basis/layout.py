@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal.basis.knots import given_knots, quantile_knots
+from hal.basis.knots import given_knots, quantile_knots, thresholds
 from hal.basis.plan import estimate_steps, lay_out
 from hal.basis.terms import Terms
 from hal.common.arrays import Floats, Integers
@@ -194,7 +194,11 @@ class Layout:
         chosen = self.basis.column_knots[columns]  # -1 picks the padding appended below
         feature = np.repeat([*(a.feature for a in self._axes), -1], [*sizes, 1])[chosen]
         order = np.repeat([*(a.order for a in self._axes), 0], [*sizes, 1])[chosen]
-        knot = np.concatenate([*self._knots, [0.0]])[chosen]
+        places = [
+            knots if axis.order else thresholds(self._rows.distinct[axis.feature], knots)
+            for axis, knots in zip(self._axes, self._knots, strict=True)
+        ]
+        knot = np.concatenate([*places, [0.0]])[chosen]
         lowest = self.basis.knot_unit[chosen] == 0 if sizes else chosen < 0
         feature[lowest & (order == 0)] = -1
         straight = (lowest & (order == 1)).any(axis=1) & ((feature >= 0).sum(axis=1) == 1)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Self
 
@@ -12,7 +11,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from hal.blip import nuisance
+from hal.blip.design_checks import Doubt
 from hal.blip.intervals import (
     feature_quantiles,
     from_resamples,
@@ -20,13 +19,13 @@ from hal.blip.intervals import (
     sandwich,
     undersmoothed_alpha,
 )
-from hal.blip.learner import Learner
-from hal.blip.observations import Observations
+from hal.blip.preparation import prepare, read_groups, read_rows
 from hal.blip.spread import METHODS, IntervalMethod, Spread, SpreadRecord
 from hal.common import checks, vectors
 from hal.common.arrays import ColumnKey, Floats, Integers, Table, Vector
 from hal.common.errors import InputError
 from hal.common.estimate import Estimate, clustered_mean, critical_value
+from hal.common.frames import Aligner
 from hal.common.limits import check_limit
 from hal.common.seeds import Seed, make_generator
 from hal.models import parameters, plots, saving
@@ -48,7 +47,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_RESAMPLES = 100_000
-_FEWEST_ROWS = 10
 _PASSED_ON = (
     "max_degree",
     "smoothness",
@@ -62,13 +60,14 @@ _PASSED_ON = (
 )
 
 
-class BlipRecord(Record, frozen=True):
+class BlipRecord(Record, frozen=True, omit_defaults=True):
     regressor: FitRecord
     regressor_parameters: dict[str, object]
     spreads: dict[IntervalMethod, SpreadRecord]
     quantiles: Matrix
     resamples: Matrix
     average_effect: object  # as `parameters.encode` writes its fields
+    doubts: tuple[Doubt, ...] = ()
 
 
 class HALBlip(BaseEstimator):
@@ -102,6 +101,8 @@ class HALBlip(BaseEstimator):
         The fitted blip, with its path and coefficients.
     pseudo_outcome_, propensity_ : (n_rows,) arrays
         Of the training rows. They are not saved.
+    doubts_ : tuple of Doubt
+        Signs that the treatments did not come from the stated probabilities. Each also warns.
     """
 
     def __init__(
@@ -152,35 +153,22 @@ class HALBlip(BaseEstimator):
 
         Parameters
         ----------
+        y : array
+            A missing outcome is weighted for, with a warning.
         treatment : array of 0 and 1
         propensity : number, array or None
             P(treatment = 1 | X), or None to estimate it.
         groups : array, optional
             Independent clusters, which folds, resamples and standard errors keep whole.
         """
-        encoder, features = Encoder.learn(X)
-        n_rows = len(features)
-        names = [*encoder.feature_names(), "treatment"]
-        given = vectors.check_treatment("treatment", treatment, n_rows)
-        outcome = vectors.finite_vector("y", y, n_rows)
-        units = self._units(groups, n_rows)
-        data = Observations.of(features, given, outcome, names, participant=units)
+        encoder, rows = read_rows(X, y, treatment, propensity, groups)
         seed = int(make_generator(self.random_state).integers(2**31))
-        if propensity is None:
-            chance = nuisance.crossed_propensity(data, self.propensity_model, units, seed)
-        else:
-            chance = vectors.check_propensity("propensity", propensity, n_rows)
-        data, learner = replace(data, propensity=chance), Learner(self.outcome_model, seed)
-        if self.time_ordered:
-            arms = nuisance.forward_arms(data, learner)
-        else:
-            arms = nuisance.crossed_arms(data, learner, units, seed)
-        pseudo_outcome = nuisance.pseudo_outcome(data, arms)
-        used = slice(int(self.time_ordered), None)
-        self._fit(
-            encoder, features[used], pseudo_outcome[used], None if units is None else units[used]
-        )
-        self.pseudo_outcome_, self.propensity_ = pseudo_outcome, chance
+        models = self.outcome_model, self.propensity_model
+        study = prepare(encoder, rows, *models, self.time_ordered, seed)
+        used = study.data.scored
+        self._fit(encoder, rows.X[used], study.pseudo_outcome[used], study.groups)
+        self.pseudo_outcome_, self.propensity_ = study.pseudo_outcome, study.data.propensity
+        self.average_effect_, self.doubts_ = study.effect, study.doubts
         return self
 
     def fit_pseudo_outcome(
@@ -196,23 +184,13 @@ class HALBlip(BaseEstimator):
         Weights, such as inverse variances, serve the blip's fit and not the average effect.
         """
         encoder, features = Encoder.learn(X)
-        values = vectors.finite_vector("pseudo_outcome", pseudo_outcome, len(features))
-        self._fit(encoder, features, values, self._units(groups, len(features)), sample_weight)
-        self.pseudo_outcome_ = values
+        aligned, n_rows = Aligner(X), len(features)
+        name = "pseudo_outcome"
+        values = vectors.finite_vector(name, aligned(name, pseudo_outcome), n_rows)
+        units = read_groups(aligned("groups", groups), n_rows)
+        self._fit(encoder, features, values, units, aligned("sample_weight", sample_weight))
+        self.pseudo_outcome_, self.doubts_ = values, ()
         return self
-
-    @staticmethod
-    def _units(groups: Vector | None, n_rows: int) -> Integers | None:
-        if n_rows < _FEWEST_ROWS:
-            raise InputError(f"A blip needs at least {_FEWEST_ROWS} rows; got {n_rows}.")
-        if groups is None:
-            return None
-        units = vectors.check_groups("groups", groups, n_rows)
-        if units.max() < 1:
-            raise InputError(
-                "groups has one group only. For one series, use time_ordered=True instead."
-            )
-        return units
 
     def _fit(
         self,
@@ -349,6 +327,7 @@ class HALBlip(BaseEstimator):
             self._quantiles.tolist(),
             self.resamples_.tolist(),
             parameters.encode(vars(self.average_effect_)),
+            self.doubts_,
         )
         saving.write(path, self, record)
 
@@ -374,6 +353,6 @@ class HALBlip(BaseEstimator):
             and effect.degrees_of_freedom > 0,
             "its average effect is not an estimate",
         )
-        self.average_effect_ = effect
+        self.average_effect_, self.doubts_ = effect, tuple(record.doubts)
         note_inputs(self, model.fit_.encoder)
         return self

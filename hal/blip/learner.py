@@ -50,6 +50,13 @@ def quick_settings(n_rows: int) -> QuickSettings:
     }
 
 
+def spline_settings(n_rows: int) -> QuickSettings:
+    """Return the same for hinges, which need few knots."""
+    settings, n_knots = quick_settings(n_rows), math.ceil(n_rows**0.25) + 1
+    settings["smoothness"], settings["n_knots"] = 1, [n_knots, max(3, n_knots // 2)]
+    return settings
+
+
 def _default_outcome_model(n_rows: int, n_covariates: int, both_arms: bool) -> HALRegressor:
     """Model the covariates, which are followed by an indicator of each arm if both occur.
 
@@ -130,7 +137,7 @@ class Learner:
         probability: bool = False,
         splines: bool = False,
     ) -> None:
-        self._learner = None if learner is None else seeded_copy(learner, seed)
+        self.estimator = None if learner is None else seeded_copy(learner, seed)
         self._seed, self._probability, self._splines = seed, probability, splines
         self._fits: dict[bytes, BaseEstimator] = {}
 
@@ -141,7 +148,7 @@ class Learner:
         if not len(kept):
             return ConstantRegression(float(y.mean()))
         both_arms = not self._probability and int(kept[-1]) == X.shape[1] - 1
-        if self._learner is not None:
+        if self.estimator is not None:
             model = self._remembered(X, y, lambda: self._fit_given(X, y, names))
             return _GivenRegression(model, pd.Index(names))
         kept = np.append(kept, X.shape[1]) if both_arms else kept
@@ -170,19 +177,18 @@ class Learner:
         if not self._probability:
             model = _default_outcome_model(len(y), X.shape[1] - 2 * both_arms, both_arms)
         if self._splines:
-            n_knots = math.ceil(len(y) ** 0.25) + 1
-            model.set_params(smoothness=1, n_knots=[n_knots, max(3, n_knots // 2)])
+            model.set_params(**spline_settings(len(y)))
         return model.set_params(random_state=self._seed).fit(X, y)
 
     def _fit_given(self, X: Floats, y: Floats, names: Sequence[str]) -> BaseEstimator:
-        if is_classifier(self._learner) and not np.array_equal(y, np.round(y)):
+        if is_classifier(self.estimator) and not np.array_equal(y, np.round(y)):
             raise InputError(
-                f"The learner {self._learner!r} is a classifier, but the outcome is continuous. "
+                f"The learner {self.estimator!r} is a classifier, but the outcome is continuous. "
                 "Use a regressor."
             )
         try:
-            return clone(self._learner).fit(pd.DataFrame(X, columns=names), y)
+            return clone(self.estimator).fit(pd.DataFrame(X, columns=names), y)
         except ValueError as error:
             raise InputError(
-                f"The learner {self._learner!r} failed on {len(y)} rows: {error}"
+                f"The learner {self.estimator!r} failed on {len(y)} rows: {error}"
             ) from error

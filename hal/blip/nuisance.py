@@ -3,13 +3,14 @@
 import itertools
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from hal.blip.learner import N_FOLDS, Learner
 from hal.blip.observations import Observations
 from hal.common.arrays import Floats, Integers
+from hal.common.errors import InferenceWarning
 from hal.common.seeds import make_generator
 from hal.models.folds import deal
 
@@ -56,16 +57,29 @@ def crossed_arms(
     return arms
 
 
-def crossed_propensity(
-    data: Observations, learner: BaseEstimator | None, groups: Integers | None, seed: int
-) -> Floats:
-    """Estimate each row's probability of treatment from the other folds."""
-    model, propensity = Learner(learner, seed, probability=True), np.empty(len(data.y))
-    for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups, data.treatment):
-        propensity[test] = model.fit(data.X[train], data.treatment[train], data.names[:-1])(
-            data.X[test]
+def chance_observed(data: Observations, seed: int) -> Floats:
+    """Estimate, by arm and from the other folds, the probability that each outcome is observed."""
+    observed = (~np.isnan(data.y)).astype(float)
+    if observed.all():
+        return np.ones((2, len(observed)))
+    learner = Learner(None, seed)  # gives each arm a free intercept, so its rate is not shrunk
+    indicators = replace(data, y=observed)
+    seen = crossed_arms(indicators, learner, None, seed, strata=observed)
+    return bound_probability("probability of observing the outcome", np.minimum(seen, 1), 1)
+
+
+def missing_notes(rows: Observations) -> list[str]:
+    """Say what becomes of missing outcomes, and of people who have nothing else."""
+    notes, counted = [], rows.take(rows.scored)
+    with_outcomes = np.bincount(rows.participant, ~np.isnan(rows.y)) > 0
+    if n_people := (~with_outcomes).sum():
+        notes.append(f"People with no outcomes ({n_people:,}) are left out.")
+    if n_missing := np.isnan(counted.y).sum():
+        notes.append(
+            f"Missing outcomes ({n_missing:,}) are weighted for, assuming that they are missing at "
+            "random given the context and the treatment."
         )
-    return bound_probability("probability of treatment", propensity, 1 - SMALLEST_PROBABILITY)
+    return notes
 
 
 def bound_probability(what: str, probability: Floats, highest: float) -> Floats:
@@ -77,9 +91,15 @@ def bound_probability(what: str, probability: Floats, highest: float) -> Floats:
             f"The estimated {what} is extreme in {extreme.sum()} rows, and was limited to "
             f"[{SMALLEST_PROBABILITY}, {highest}]. The data say little about such rows, so the "
             "estimate may be biased.",
+            InferenceWarning,
             stacklevel=4,
         )
     return np.clip(probability, SMALLEST_PROBABILITY, highest)
+
+
+def contrast_weights(data: Observations) -> Floats:
+    """Return one over the probability of the arm given, negative for the untreated."""
+    return data.taken(np.array([-1 / (1 - data.propensity), 1 / data.propensity]))
 
 
 def pseudo_outcome(data: Observations, arms: Floats, seen: Floats | float = 1.0) -> Floats:
@@ -88,6 +108,6 @@ def pseudo_outcome(data: Observations, arms: Floats, seen: Floats | float = 1.0)
     ``arms`` (2, n_rows) is Q(C, 0) and Q(C, 1), and ``seen`` the probability that the outcome is
     observed. Where it is missing, D is the outcome model's own blip.
     """
-    weight = data.taken(np.array([-1 / (1 - data.propensity), 1 / data.propensity])) / seen
+    weight = contrast_weights(data) / seen
     residual = np.where(np.isnan(data.y), 0.0, data.y - data.taken(arms))
     return np.asarray(weight * residual + arms[1] - arms[0])

@@ -59,6 +59,11 @@ class Observations:
         arrays = {name: array[rows] for name, array in vars(self).items() if name != "names"}
         return dataclasses.replace(self, **arrays)
 
+    def of_people_with_outcomes(self) -> Booleans:
+        """Mark the scored rows of those people who have an outcome in some scored row."""
+        n_outcomes = np.bincount(self.participant, self.scored & ~np.isnan(self.y))
+        return self.scored & (n_outcomes > 0)[self.participant]
+
     def taken(self, by_arm: Floats) -> Floats:
         """Pick from an array of shape (2, n_rows) the entry for the treatment that was given."""
         return np.where(self.treatment == 1, by_arm[1], by_arm[0])

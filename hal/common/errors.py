@@ -19,3 +19,7 @@ class ComputeError(RuntimeError):
 
 class TooFewRows(InputError):
     """The data are in order, but there are not yet enough of them."""
+
+
+class InferenceWarning(UserWarning):
+    """The interval may not cover at its stated level."""

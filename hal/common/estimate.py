@@ -42,7 +42,8 @@ class Estimate:
 def clustered_mean(values: Floats, groups: Integers | None) -> Estimate:
     """Return the mean over rows, taking groups (or else rows) as independent."""
     units = np.arange(len(values)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    totals = np.bincount(units, values - values.mean())
-    error = math.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / len(values)
-    freedom = math.inf if groups is None else len(totals) - 1
+    totals, shares = np.bincount(units, values - values.mean()), np.bincount(units) / len(units)
+    # A large group pulls the mean towards itself, and leaves fewer groups' worth of evidence.
+    error = math.sqrt((totals**2 / (1 - shares)).sum()) / len(values)
+    freedom = math.inf if groups is None else max(round(1 / float((shares**2).sum()), 9) - 1, 1)
     return Estimate(float(values.mean()), error, len(values), degrees_of_freedom=freedom)

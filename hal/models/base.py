@@ -17,6 +17,7 @@ from hal.basis.layout import Layout, Recipe
 from hal.common import checks, vectors
 from hal.common.arrays import ColumnKey, Floats, Table, Vector
 from hal.common.errors import InputError
+from hal.common.frames import Aligner
 from hal.common.limits import check_limit
 from hal.common.progress import progress
 from hal.common.seeds import Seed, make_generator
@@ -238,6 +239,7 @@ class BaseHAL(BaseEstimator):
             return features, 0.0
         if np.ndim(offset) == 0:
             return features, vectors.finite_vector("offset", np.ravel(offset), 1)[0]
+        offset = Aligner(X)("offset", offset)
         return features, vectors.finite_vector("offset", offset, len(features))
 
     def _linear(self, X: Table, offset: Vector | None, alpha: float | None) -> Floats:

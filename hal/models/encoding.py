@@ -86,8 +86,10 @@ class Encoder:
     def learn(cls, X: Table) -> tuple["Encoder", Floats]:
         import pandas as pd
 
+        from hal.common.frames import as_frame
         from hal.models.tables import by_name, numeric
 
+        X = as_frame(X)
         if not isinstance(X, pd.DataFrame):
             array = numeric(X)
             return cls(tuple(Column(f"x{j}") for j in range(array.shape[1])), False), array
@@ -122,8 +124,10 @@ class Encoder:
         """Return the columns of ``X`` seen at fit, under their names and in their order."""
         import pandas as pd
 
+        from hal.common.frames import as_frame
         from hal.models.tables import by_name
 
+        X = as_frame(X)
         names = [column.name for column in self.columns]
         if self.named and isinstance(X, pd.DataFrame):
             given = by_name(X)
@@ -140,8 +144,10 @@ class Encoder:
     def transform(self, X: Table, owner: str = "the model") -> Floats:
         import pandas as pd
 
+        from hal.common.frames import as_frame
         from hal.models.tables import numeric
 
+        X = as_frame(X)
         plain = all(column.levels is None for column in self.columns)
         if plain and not (self.named and isinstance(X, pd.DataFrame)):
             array = numeric(X)

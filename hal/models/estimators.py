@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from hal.common import checks, vectors
 from hal.common.arrays import ColumnKey, Floats, Table, Vector
 from hal.common.errors import InputError
+from hal.common.frames import AlignedScore, Aligner
 from hal.common.seeds import Seed
 from hal.models.arguments import (
     Auto,
@@ -40,7 +41,15 @@ def _outcome(y: Vector | None, n_rows: int) -> Vector:
     return y
 
 
-class HALRegressor(RegressorMixin, BaseHAL):
+def _aligned(
+    X: Table, y: Vector, weight: Vector | None, groups: Vector | None, offset: Vector | None
+) -> tuple[Vector, Vector | None, Vector | None, Vector | None]:
+    aligned = Aligner(X)
+    y, weight = aligned("y", y), aligned("sample_weight", weight)
+    return y, weight, aligned("groups", groups), aligned("offset", offset)
+
+
+class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
     """Highly Adaptive Lasso regression.
 
     Minimises the mean loss plus ``alpha * sum(|coef|)`` over products of step functions or splines,
@@ -148,6 +157,7 @@ class HALRegressor(RegressorMixin, BaseHAL):
         """Fit to rows. Folds keep ``groups`` whole; ``offset`` adds to the linear predictor."""
         checks.check_choice("loss", self.loss, ("squared_error", "poisson"))
         encoder, features = Encoder.learn(X)
+        y, sample_weight, groups, offset = _aligned(X, y, sample_weight, groups, offset)
         outcome = vectors.finite_vector("y", _outcome(y, len(features)), len(features))
         if self.loss == "poisson":
             vectors.refuse_rows("y", y, outcome < 0, "must not be negative under loss='poisson'")
@@ -169,7 +179,7 @@ class HALRegressor(RegressorMixin, BaseHAL):
 _NOT_SHARED = ("self", "loss", "__class__")
 
 
-class HALClassifier(ClassifierMixin, BaseHAL):
+class HALClassifier(AlignedScore, ClassifierMixin, BaseHAL):
     """The Highly Adaptive Lasso for a binary outcome, under the log loss.
 
     It has the parameters and attributes of `HALRegressor`, without ``loss``. Coefficients are on
@@ -188,6 +198,7 @@ class HALClassifier(ClassifierMixin, BaseHAL):
     ) -> Self:
         """Fit to rows. ``groups`` are kept whole in folds; ``offset`` adds to the log odds."""
         encoder, features = Encoder.learn(X)
+        y, sample_weight, groups, offset = _aligned(X, y, sample_weight, groups, offset)
         y = _outcome(y, len(features))
         if np.asarray(y).dtype.kind == "f":
             vectors.finite_vector("y", y, len(features))

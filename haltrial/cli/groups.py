@@ -15,6 +15,7 @@ from haltrial.cli.options import COLUMNS, text
 from haltrial.files.options import FileOptions
 
 _FILE, _RUNNING = "Reading the file", "Running the draws"
+_PERIODS = "Crossover and phase designs"
 _PILOT = "A scenario fitted to a pilot file"
 
 
@@ -50,6 +51,10 @@ class Reading(FileOptions):
     decimal: Annotated[str | None, text("The decimal mark.", ".|,", _FILE)] = None
     sheet: Annotated[str | None, text("The sheet of a workbook.", "NAME", _FILE)] = None
     date_order: Annotated[str | None, text("How to read 01/02/2026.", "dmy|mdy", _FILE)] = None
+    date_format: Annotated[str | None, text("How dates are written.", "%d.%m.%y", _FILE)] = None
+    where: Annotated[
+        list[str] | None, text("Keep only these rows. Repeat it for more.", "COL=VALUE", _FILE)
+    ] = None
     missing: Annotated[
         list[str] | None, text("One more way of writing a missing value.", "TEXT", _FILE)
     ] = None
@@ -75,10 +80,59 @@ class Columns:
     treated: Annotated[
         str | None, text("The treatment label that counts as 1.", "LABEL", COLUMNS)
     ] = None
+    arms: Annotated[
+        str | None, text("Compare two of several arms.", "CONTROL,TREATED", COLUMNS)
+    ] = None
+    available: Annotated[str | None, text("Whether each step was randomised.", "COL", COLUMNS)] = (
+        None
+    )
     event: Annotated[str | None, text("The outcome label that counts as 1.", "LABEL", COLUMNS)] = (
         None
     )
     categorical: Annotated[str | None, text("Covariates to keep as labels.", "A,B", COLUMNS)] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Main:
+    """The columns that every analysis needs."""
+
+    treatment: Annotated[str, text("The treatment.", "COL", COLUMNS)]
+    outcome: Annotated[str, text("The outcome.", "COL", COLUMNS)]
+    propensity: Annotated[
+        str | None,
+        text(
+            "The probability of treatment. Estimated if not given. With --arms, give each arm's: "
+            "CONTROL,TREATED.",
+            "COL|P",
+            COLUMNS,
+        ),
+    ] = None
+    of_arm_given: Annotated[
+        bool,
+        Option(
+            "--propensity-of-arm-given",
+            help="That column holds the probability of whichever arm was given.",
+            rich_help_panel=COLUMNS,
+        ),
+    ] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Periods:
+    period: Annotated[
+        str | None, text("The unit that was randomised, such as the week.", "COL", _PERIODS)
+    ] = None
+    washout: Annotated[
+        int, Option(help="Steps to leave out at each period's start.", rich_help_panel=_PERIODS)
+    ] = 0
+    not_randomised: Annotated[
+        bool,
+        Option(
+            "--not-randomised",
+            help="The phases were not drawn at random: give an association.",
+            rich_help_panel=_PERIODS,
+        ),
+    ] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,5 +210,4 @@ class Pilot:
     smaller_is_better: options.SmallerIsBetter = False
     bounds: options.Bounds = None
     lags: options.Lags = None
-    available: options.Available = None
     file_order: FileOrder = False

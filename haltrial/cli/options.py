@@ -31,11 +31,8 @@ Learner = Annotated[str, Option(help="hal, working-model, super-learner, or FILE
 SmallerIsBetter = Annotated[bool, Option("--smaller-is-better", help="Aim for a low outcome.")]
 Bounds = Annotated[str | None, text("The outcome's possible range.", "LOW,HIGH")]
 
-File = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file.", show_default=False)]
-Treatment = Annotated[str, text("The binary treatment.", "COL", COLUMNS)]
-Outcome = Annotated[str, text("The outcome.", "COL", COLUMNS)]
-Propensity = Annotated[
-    str | None, text("The probability of treatment. Estimated if not given.", "COL|P", COLUMNS)
+File = Annotated[
+    Path,
+    Argument(help="A CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS or R file.", show_default=False),
 ]
 Lags = Annotated[str | None, text("Earlier values: lags 1 to k of each.", "Y:1,W:2", COLUMNS)]
-Available = Annotated[str | None, text("Whether each step was randomised.", "COL", COLUMNS)]

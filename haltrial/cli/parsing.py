@@ -30,14 +30,10 @@ _COMPARISONS = {
 _CONDITION = re.compile(rf"\s*(.+?)\s*({'|'.join(_COMPARISONS)})\s*(.+?)\s*")
 
 
-def names(text: str | None) -> list[str]:
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
-
-
-def pairs(flag: str, text: str | None, convert: Callable[[str], Number]) -> dict[str, Number]:
-    """Read ``A:1,B:2``."""
+def pairs(flag: str, items: Sequence[str], convert: Callable[[str], Number]) -> dict[str, Number]:
+    """Read items such as ``A:1``."""
     found = {}
-    for item in names(text):
+    for item in items:
         name, _, value = item.rpartition(":")
         try:
             found[name.strip()] = convert(value if name else "")

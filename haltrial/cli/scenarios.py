@@ -8,7 +8,7 @@ from design.study.built_in import SCENARIOS
 from design.user_code import load_object, names_code
 from hal.common.errors import InputError
 from haltrial.cli import output, parsing
-from haltrial.cli.groups import Columns, Design, Past, Pilot, Reading
+from haltrial.cli.groups import Columns, Design, Main, Past, Pilot, Reading
 from haltrial.cli.inputs import make_context, make_roles
 from haltrial.files.study import check_file_order, read_study
 from haltrial.files.table import Table
@@ -37,7 +37,7 @@ def choose_scenario(name: str, pilot: Pilot, columns: Columns, reading: Reading)
         )
     table = Table(Path(name), reading, [pilot.treatment, pilot.outcome])
     context = make_context(table, columns.covariates, Past(lags=pilot.lags))
-    roles = make_roles(columns, pilot.treatment, pilot.outcome, None, pilot.available)
+    roles = make_roles(table, Main(treatment=pilot.treatment, outcome=pilot.outcome), columns)
     data = read_study(table, roles, context.columns)
     if data.time is None and not pilot.file_order:
         check_file_order(table, data)

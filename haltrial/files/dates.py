@@ -44,9 +44,16 @@ def likely_dates(cells: pd.Series) -> pd.Series:
     return min(readings, key=lambda times: (-times.count(), times.rank().diff().abs().sum()))
 
 
-def read_dates(cells: pd.Series, order: str | None) -> pd.Series:
+def read_dates(cells: pd.Series, order: str | None, form: str | None = None) -> pd.Series:
     """Read a column with no gaps. ``order`` is "dmy" or "mdy", and is needed only if it matters."""
     where = f"Time column {cells.name!r}"
+    if form is not None:
+        try:
+            times = pd.to_datetime(cells, format=form, utc=True, errors="coerce")
+        except (ValueError, re.error) as error:
+            raise InputError(f"--date-format {form!r} is not a format ({error}).") from None
+        refuse_rows(where, cells, times.isna().to_numpy(), f"must match --date-format {form}")
+        return times
     zoned = cells.map(lambda cell: bool(_ZONED.search(cell))).to_numpy(bool)
     refuse_rows(where, cells, zoned != zoned[0], "must give a time zone in every row or in none")
     first, *other = sorted(
@@ -54,11 +61,13 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.Series:
         key=pd.Series.count,
         reverse=True,
     )
-    refuse_rows(where, cells, first.isna().to_numpy(), "must hold numbers or dates")
+    refuse_rows(
+        where, cells, first.isna().to_numpy(), "must hold numbers or dates (see --date-format)"
+    )
     if other and other[0].notna().all() and not first.rank().equals(other[0].rank()):
         row = (first != other[0]).idxmax()
         raise InputError(
             f"{where} has {cells[row]!r} in row {row}, which could be day first or month first. "
-            "Pass --date-order dmy or --date-order mdy."
+            "Pass --date-order dmy or --date-order mdy, or else --date-format."
         )
     return first

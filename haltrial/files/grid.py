@@ -10,6 +10,8 @@ from tmle.series import MAX_ROWS
 MAX_BYTES, MAX_CELLS = 200_000_000, 20_000_000
 MAX_TEXT = 500_000_000  # characters, once a packed file is unpacked
 _THREE_DECIMALS = re.compile(r"^-?\d+\.\d{3}$")
+#: Stands in a cell for a formula that has no saved value.
+UNSAVED = "(an unsaved formula)"
 Rows = list[tuple[int, list[str]]]
 
 
@@ -20,6 +22,7 @@ class Grid:
     rows: Rows
     delimiter: str | None = None  # None if the file's numbers are typed
     notes: list[str] = field(default_factory=list)
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, and then by code
 
 
 def check_size(size: int, limit: int, unit: str) -> None:

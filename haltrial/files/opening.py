@@ -1,4 +1,4 @@
-"""Tell a file's format from its content, and open it. Each format's library loads on demand."""
+"""Tell a file's format from its content, and open it."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ from haltrial.files import grid
 from haltrial.files.delimited import read_text
 from haltrial.files.grid import Grid, check_size
 from haltrial.files.options import FileOptions
+from haltrial.files.statistical import read_statistical
 
 
 def read_grid(path: Path, options: FileOptions, is_header: Callable[[list[str]], bool]) -> Grid:
@@ -26,8 +27,10 @@ def read_grid(path: Path, options: FileOptions, is_header: Callable[[list[str]],
         from haltrial.files.parquet import read_parquet
 
         return read_parquet(content)
+    if (found := read_statistical(path, content, options)) is not None:
+        return found
     if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"SQLite format")):
         raise InputError(
-            f"{path} is not a table that haltrial reads. Save or export it as CSV, xlsx or Parquet."
+            f"{path} is not a table that haltrial reads. Unpack it, or save it as CSV or xlsx."
         )
     return read_text(content, options)

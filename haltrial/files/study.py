@@ -8,7 +8,9 @@ import pandas as pd
 
 from hal.common.errors import InputError
 from haltrial.files import numbers
+from haltrial.files.arms import read_arms, read_binary
 from haltrial.files.dates import likely_dates, looks_like_dates
+from haltrial.files.propensity import read_propensity, split_propensity
 from haltrial.files.table import Table
 
 _TIME_NAME = re.compile(
@@ -30,6 +32,9 @@ class Roles:
     time: str | None = None
     available: str | None = None
     categorical: Sequence[str] = ()
+    period: str | None = None
+    arms: str | None = None
+    of_arm_given: bool = False  # whether the propensity is that of the arm given
 
 
 @dataclass(frozen=True)
@@ -43,21 +48,15 @@ class StudyData:
     id: str | None
     time: str | None
     available: str | None
-
-
-def _constant(table: Table, propensity: str | None) -> float | None:
-    if propensity is None or table.has(propensity):
-        return None
-    try:
-        return float(propensity.replace(",", "."))
-    except ValueError:
-        return None
+    period: str | None
+    arms: tuple[str, str] | None  # the labels of control and treatment
 
 
 def role_columns(table: Table, roles: Roles) -> list[str]:
-    propensity = roles.propensity if _constant(table, roles.propensity) is None else None
-    given = (roles.treatment, roles.outcome, propensity, roles.id, roles.time, roles.available)
-    names = [table.find(name) for name in given if name is not None]
+    """List the columns that have a role. The period may be the participant, the time or the arm."""
+    chances = split_propensity(table, roles.propensity, roles.arms is not None)
+    given = (roles.treatment, roles.outcome, *chances, roles.id, roles.time, roles.available)
+    names = [table.find(name) for name in given if isinstance(name, str)]
     for name in names:
         if names.count(name) > 1:
             raise InputError(
@@ -70,23 +69,49 @@ def read_study(table: Table, roles: Roles, covariates: Sequence[str]) -> StudyDa
     role_columns(table, roles)
     columns: dict[str, pd.Series] = {}
 
-    def keep(values: pd.Series) -> str:
-        columns[values.name] = values
-        return str(values.name)
+    def keep(values: pd.Series, derived: str | None = None) -> str:
+        """Add a column. One that is derived gets a name that no tidied header can have."""
+        name = f"{derived} " if derived else str(values.name)
+        columns.setdefault(name, values)
+        return name
 
-    treatment = keep(table.binary(roles.treatment, roles.treated, "--treated"))
-    outcome = keep(table.binary(roles.outcome, roles.event, "--event", or_numbers=True))
-    propensity: str | float | None = _constant(table, roles.propensity)
-    if propensity is None and roles.propensity is not None:
-        propensity = keep(table.numbers(roles.propensity))
+    if roles.arms is None:
+        coded, every_arm = read_binary(table, roles.treatment, roles.treated, False), None
+    elif roles.treated is not None:
+        raise InputError("--arms already says which arm is treated. Leave out --treated.")
+    else:
+        coded, every_arm = read_arms(table, roles.treatment, roles.arms)
+    treatment = keep(coded.values)
+    outcome = keep(read_binary(table, roles.outcome, roles.event, True).values)
     person = roles.id and keep(table.identifiers(roles.id))
     time = roles.time and keep(table.times(roles.time))
+    period = roles.period and keep(table.identifiers(roles.period))
     available = roles.available and keep(table.numbers(roles.available))
+    randomised = columns[available] if available else pd.Series(1.0, coded.values.index)
+    if every_arm is not None:
+        other = every_arm.notna() & ~every_arm.isin(coded.labels or ())
+        every_arm = every_arm[randomised == 1]
+        randomised = randomised.mask(other, 0.0)
+        available = keep(randomised, available or "compared")
+
+    propensity: str | float | None = None
+    if given := split_propensity(table, roles.propensity, roles.arms is not None):
+        found = read_propensity(
+            table, given, roles.of_arm_given, coded.values, every_arm, randomised == 1
+        )
+        derived = str(roles.propensity) if roles.of_arm_given or len(given) > 1 else None
+        propensity = found if isinstance(found, float) else keep(found, derived)
+    elif roles.of_arm_given:
+        raise InputError("--propensity-of-arm-given needs --propensity to name a column.")
+
     categorical = set(map(table.find, roles.categorical))
     for name in map(table.find, covariates):
         if name not in columns:
             keep(table.categories(name) if name in categorical else table.covariate(name))
-    return StudyData(pd.DataFrame(columns), treatment, outcome, propensity, person, time, available)
+    frame = pd.DataFrame(columns)
+    return StudyData(
+        frame, treatment, outcome, propensity, person, time, available, period, coded.labels
+    )
 
 
 def check_file_order(table: Table, data: StudyData) -> None:

@@ -1,7 +1,9 @@
 """A user's table: its header is found, and each column is typed when a command asks for it."""
 
+import itertools
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -13,31 +15,17 @@ from hal.common.checks import check_choice, suggest
 from hal.common.errors import InputError
 from hal.common.text import printable
 from hal.common.vectors import first_row, refuse_rows
-from hal.models.encoding import MAX_LEVELS, label
+from hal.models.encoding import MAX_LEVELS
 from haltrial.files import numbers
 from haltrial.files.dates import looks_like_dates, read_dates
-from haltrial.files.grid import Grid
+from haltrial.files.grid import UNSAVED, Grid
+from haltrial.files.margins import without_margins
 from haltrial.files.opening import read_grid
 from haltrial.files.options import FileOptions
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TITLE_ROWS = 50
-_CONTROLS = frozenset(
-    {
-        "control",
-        "placebo",
-        "sham",
-        "none",
-        "untreated",
-        "usual care",
-        "off",
-        "f",
-        "failure",
-        "negative",
-        "absent",
-    }
-)
 
 
 def tidy(text: str) -> str:
@@ -50,7 +38,8 @@ def tidy(text: str) -> str:
     return printable(unguard(" ".join(text.split())))
 
 
-def _key(name: str) -> str:
+def key(name: str) -> str:
+    """Return what two spellings of a name or a label have in common."""
     return tidy(name).casefold()
 
 
@@ -58,7 +47,7 @@ def _find_header(grid: Grid, keys: set[str]) -> int:
     """Take the first row with the most wanted names, or failing that the first of the fullest."""
 
     def merit(position: int) -> tuple[int, int]:
-        cells = {_key(cell) for cell in grid.rows[position][1]} - {""}
+        cells = {key(cell) for cell in grid.rows[position][1]} - {""}
         return len(cells & keys), min(len(cells), 3)
 
     return max(range(min(len(grid.rows), _TITLE_ROWS)), key=merit)
@@ -70,10 +59,10 @@ class Table:
     def __init__(self, path: Path, options: FileOptions, wanted: Iterable[str]) -> None:
         check_choice("--decimal", options.decimal, (None, ".", ","))
         check_choice("--date-order", options.date_order, (None, "dmy", "mdy"))
-        keys = set(map(_key, wanted))
-        grid = read_grid(path, options, lambda cells: keys <= set(map(_key, cells)))
+        keys = set(map(key, wanted))
+        grid = read_grid(path, options, lambda cells: keys <= set(map(key, cells)))
         self._options, self._delimiter, self.notes = options, grid.delimiter, grid.notes
-        self._missing = MISSING | set(map(_key, options.missing or ()))
+        self._missing = MISSING | set(map(key, options.missing or ()))
         position = _find_header(grid, keys)
         header_row, header = grid.rows[position]
         self._header, self._rows = [tidy(cell) for cell in header], grid.rows[position + 1 :]
@@ -88,8 +77,46 @@ class Table:
             raise InputError("The file has a header but no rows.")
         if position:
             self.notes.append(f"The header is in row {header_row}; the text above it was skipped.")
+        self._labels = {tidy(name): labels for name, labels in grid.labels.items() if labels}
+        self._rows, skipped = without_margins(self._rows, len(header), self._clean)
+        self.notes += skipped
         self._check_widths()
         self._index = pd.Index([number for number, _ in self._rows])
+        if options.where:
+            self._keep([options.where] if isinstance(options.where, str) else options.where)
+
+    def _keep(self, conditions: Sequence[str]) -> None:
+        """Keep the rows that meet every condition. Two values for one column mean either."""
+        wanted: dict[tuple[str, bool], pd.Series] = {}
+        for condition in conditions:
+            cuts = [found for found in re.finditer("!=|==?", condition) if found.start()]
+            if not cuts:
+                raise InputError(f"--where takes COL=VALUE or COL!=VALUE; got {condition!r}.")
+            cut = next((cut for cut in cuts[::-1] if self.has(condition[: cut.start()])), cuts[0])
+            name, value = self.find(condition[: cut.start()]), condition[cut.end() :]
+            slot = name, cut[0] == "!="
+            wanted[slot] = wanted.get(slot, False) | self._matches(name, value)
+        kept = np.all([found != negated for (_, negated), found in wanted.items()], axis=0)
+        if not kept.any():
+            raise InputError("No row meets all the conditions of --where.")
+        self.notes.append(
+            f"--where kept {kept.sum():,} of {len(kept):,} rows. Lags count only those."
+        )
+        self._rows, self._index = list(itertools.compress(self._rows, kept)), self._index[kept]
+
+    def _matches(self, name: str, value: str) -> pd.Series:
+        cells, asked = self.cells(name), self._clean(value)
+        if asked is None:
+            return cells.isna()
+        named, mark = self._with_labels(cells), numbers.evident_mark(cells) or "."
+        number = numbers.parse(pd.Series([asked]), numbers.evident_mark(pd.Series([asked])) or mark)
+        found = named.map(key, na_action="ignore") == key(asked)
+        if not found.any():  # "01" is not "1" where both occur
+            found = numbers.parse(cells, mark) == number.iloc[0]
+        if not found.any():
+            options = suggest(value, named.dropna().unique())
+            raise InputError(f"--where: column {name!r} has no value {value!r}. {options}")
+        return found
 
     def _check_widths(self) -> None:
         width = max(j for j, name in enumerate(self._header) if name) + 1
@@ -103,12 +130,12 @@ class Table:
                 )
 
     def has(self, name: str) -> bool:
-        return _key(name) in map(str.casefold, self.names)
+        return key(name) in map(str.casefold, self.names)
 
     def find(self, name: str) -> str:
         """Return the header that a name means, ignoring letter case and spacing."""
         found = [one for one in self.names if one == tidy(name)] or [
-            one for one in self.names if one.casefold() == _key(name)
+            one for one in self.names if one.casefold() == key(name)
         ]
         if not found:
             raise InputError(
@@ -120,14 +147,57 @@ class Table:
             )
         return found[0]
 
+    def split(self, text: str | None, ending: str = "") -> list[str]:
+        """Split a flag's list at its commas, but not at those inside a column's name.
+
+        Each item may have an ``ending``, which is a regular expression.
+        """
+        pieces, items = (text or "").split(","), []
+        while pieces:
+            joins = (",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1))
+            bare = (re.sub(r'^"(.*)"', r"\1", join) for join in joins)
+            known = (j for j in enumerate(bare) if self.has(re.sub(f"{ending}$", "", j[1])))
+            spare, item = next(known, (len(pieces) - 1, pieces[0].strip()))
+            items.append(item)
+            pieces = pieces[len(pieces) - spare :]
+        return [item for item in items if item]
+
+    def find_all(self, text: str | None) -> list[str]:
+        """Return the headers that a flag's list means."""
+        return list(dict.fromkeys(map(self.find, self.split(text))))
+
     def cells(self, name: str, limit: int | None = None) -> pd.Series:
         """Return a column's tidied text, with None where it is missing."""
         name = self.find(name)
-        return self._cells_at(self._header.index(name), limit)
+        cells = self._cells_at(self._header.index(name), limit)
+        if (unsaved := (cells == UNSAVED).to_numpy()).any():
+            raise InputError(
+                f"Column {name!r} has formulas with no saved values, in "
+                f"{first_row(cells, unsaved)}. "
+                "Open the workbook in a spreadsheet program, let it calculate, and save it."
+            )
+        gaps = [code for code, text in self._labels.get(name, {}).items() if not self._clean(text)]
+        return cells.where(~cells.isin(gaps), None) if gaps else cells
+
+    def has_labels(self, name: str) -> bool:
+        """Say whether the file has a value label for every code in a column."""
+        labels = self._labels.get(self.find(name))
+        return labels is not None and set(self.cells(name).dropna()) <= set(labels)
+
+    def _with_labels(self, cells: pd.Series) -> pd.Series:
+        labels = self._labels.get(cells.name, {})
+        return (
+            cells.map(lambda code: tidy(labels.get(code) or code), na_action="ignore")
+            if labels
+            else cells
+        )
+
+    def _clean(self, text: str) -> str | None:
+        return None if key(text) in self._missing else tidy(text)
 
     def _cells_at(self, column: int, limit: int | None) -> pd.Series:
         raw = [cells[column] if column < len(cells) else "" for _, cells in self._rows[:limit]]
-        cleaned = {text: None if _key(text) in self._missing else tidy(text) for text in set(raw)}
+        cleaned = {text: self._clean(text) for text in set(raw)}
         return pd.Series(
             [cleaned[text] for text in raw], self._index[:limit], object, self._header[column]
         )
@@ -141,7 +211,7 @@ class Table:
         marks = {numbers.evident_mark(cells) for cells in self.samples(500)} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    def _parse(self, cells: pd.Series) -> pd.Series:
+    def parse(self, cells: pd.Series) -> pd.Series:
         mark = (self._delimiter and self._options.decimal) or numbers.evident_mark(cells)
         values = numbers.parse(cells, mark or ".")
         if mark is not None:
@@ -173,11 +243,11 @@ class Table:
 
     def numbers(self, name: str) -> pd.Series:
         cells = self.cells(name)
-        return self._refuse_words(cells, self._parse(cells))
+        return self._refuse_words(cells, self.parse(cells))
 
     def categories(self, name: str) -> pd.Series:
         """Return text, with spellings that differ only in letter case merged into the commonest."""
-        cells = self.cells(name)
+        cells = self._with_labels(self.cells(name))
         spelling: dict[str, str] = {}
         for text in (
             cells.value_counts().sort_index().sort_values(ascending=False, kind="stable").index
@@ -200,7 +270,7 @@ class Table:
         """Say whether a column is dates, or text with too many labels to be a covariate."""
         cells = self.cells(name)
         many = cells.nunique() > min(MAX_LEVELS, max(20, len(cells) / 2))
-        return looks_like_dates(cells) or (many and not self._parse(cells).count())
+        return looks_like_dates(cells) or (many and not self.parse(cells).count())
 
     def covariate(self, name: str) -> pd.Series:
         """Return numbers if the column is mostly numbers, and otherwise categories."""
@@ -211,7 +281,15 @@ class Table:
                 f"{cells.dropna().iloc[0]!r}. "
                 "Leave it out, turn it into plain numbers, or name it in --categorical."
             )
-        values = self._parse(cells)
+        if self.has_labels(name):
+            return self.categories(name)
+        if some := set(self._labels.get(cells.name, ())) & set(cells):
+            self.notes.append(
+                f"Column {cells.name!r} has value labels for only some values "
+                f"({', '.join(sorted(some))}), "
+                "so it is read as numbers. If one means no answer, pass it to --missing."
+            )
+        values = self.parse(cells)
         with_digits = values[
             cells.map(lambda text: not text.isalpha(), na_action="ignore").eq(True)
         ].dropna()
@@ -222,57 +300,6 @@ class Table:
         ):
             return self._refuse_words(cells, values, "; for categories use --categorical")
         return self.categories(name)
-
-    def binary(self, name: str, one: str | None, flag: str, or_numbers: bool = False) -> pd.Series:
-        """Code a two-valued column as 0 and 1, and note which is which unless it is written so."""
-        cells = self.cells(name)
-        values = self._parse(cells)
-        labelled = 2 * values.count() <= cells.count() and cells.count() > 0
-        if not labelled:
-            self._refuse_words(cells, values)
-            if one is None and (or_numbers or values.dropna().isin((0, 1)).all()):
-                if words := [text for text in cells[values == 1].unique() if text.isalpha()]:
-                    self.notes.append(
-                        f"In {cells.name!r}, {words[0]!r} counts as 1; {flag} changes that."
-                    )
-                return values
-        text = self.categories(name) if labelled else values.map(label, na_action="ignore")
-        counts = text.value_counts()
-        if len(counts) > 2:
-            wanted = "must hold numbers or two labels" if or_numbers else "must be binary"
-            stray = (text.notna() & ~text.isin(counts.index[:2])).to_numpy()
-            refuse_rows(
-                f"Column {cells.name!r}",
-                cells,
-                stray,
-                f"{wanted}, such as {counts.index[0]!r} and {counts.index[1]!r}",
-            )
-        if one is None:
-            if len(counts) < 2:
-                raise InputError(
-                    f"Column {cells.name!r} has one value only, {counts.index[0]!r}, so there is "
-                    "one arm or level only. Check the file."
-                )
-            chosen = max(
-                counts.index,
-                key=lambda value: (
-                    (value.casefold() not in _CONTROLS, value.casefold())
-                    if labelled
-                    else (True, float(value))
-                ),
-            )
-        else:
-            asked = _key(one) if labelled else label(numbers.parse(pd.Series([one]), ".").iloc[0])
-            chosen = next((value for value in counts.index if value.casefold() == asked), None)
-            if chosen is None:
-                raise InputError(
-                    f"{flag} {one!r} is not in column {cells.name!r}. {suggest(one, counts.index)}"
-                )
-        zero = "".join(f" and {value!r} as 0" for value in counts.index if value != chosen)
-        self.notes.append(f"In {cells.name!r}, {chosen!r} counts as 1{zero}; {flag} changes that.")
-        return pd.Series(
-            np.where(text.isna(), np.nan, text == chosen), cells.index, name=cells.name
-        )
 
     def identifiers(self, name: str) -> pd.Series:
         values = numbers.parse(self.cells(name), ".")
@@ -291,7 +318,7 @@ class Table:
             cells.isna().to_numpy(),
             "must have no missing values",
         )
-        values = self._parse(cells)
-        if 2 * values.count() > len(cells):
+        values = self.parse(cells)
+        if 2 * values.count() > len(cells) and self._options.date_format is None:
             return self._refuse_words(cells, values)
-        return read_dates(cells, self._options.date_order)
+        return read_dates(cells, self._options.date_order, self._options.date_format)

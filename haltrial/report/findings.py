@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from hal import Estimate
 from hal.common.arrays import Vector
-from hal.models.encoding import Encoder
+from hal.models.encoding import Encoder, label
 from hal.models.summary import format_knot
 from tmle import ValueEstimate
 
@@ -44,27 +44,13 @@ def with_interval(estimate: Estimate, level: float) -> str:
     return f"{centre} ({100 * level:g}% interval {lower} to {upper})"
 
 
-def _verdict(estimate: Estimate, level: float) -> str:
-    lower, upper = estimate.conf_int(level)
-    return (
-        "The data cannot tell it from zero."
-        if lower <= 0 <= upper
-        else f"The data show {'an increase' if lower > 0 else 'a decrease'}."
-    )
-
-
-def value_finding(result: ValueEstimate, outcome: str, level: float) -> str:
-    subject = result.description.replace("Mean outcome", f"The mean of {outcome}", 1)
-    if result.baseline_decisions is None:
-        return f"{subject} is {with_interval(result, level)}."
-    return f"{subject}, is {with_interval(result, level)}. {_verdict(result, level)}"
-
-
-def effect_finding(effect: Estimate, outcome: str, level: float) -> str:
-    return (
-        f"The average effect of treatment on {outcome} is {with_interval(effect, level)}. "
-        f"{_verdict(effect, level)}"
-    )
+def people_rows(people: pd.DataFrame) -> list[tuple[str, str, str]]:
+    """Return each person's label, estimate and interval, leaving out those with no estimate."""
+    rows = []
+    for person, row in people.dropna(subset="estimate").iterrows():
+        centre, lower, upper = numbers(row["estimate"], row["lower"], row["upper"])
+        rows.append((label(person), centre, "none" if lower == "nan" else f"{lower} to {upper}"))
+    return rows
 
 
 def sequence_fields(result: ValueEstimate, level: float) -> dict[str, float] | None:

@@ -2,8 +2,9 @@
 
 import base64
 import io
+import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import resources
@@ -21,11 +22,13 @@ from design.trial.protocol_file import to_tables
 from hal import HALBlip
 from hal.common.text import printable
 from hal.common.writing import write_whole
-from haltrial.report import findings
-from tmle import ValueEstimate
+from hal.models.encoding import label
+from haltrial.report import findings, study_plots
+from haltrial.report.headline import Headline, Words, as_shown
+from tmle import PeriodEstimate, ValueEstimate
 
 _MOST_COVARIATES, _MOST_TERMS = 4, 10
-_FEWEST_FOR_BLIP = 30
+_FEWEST_FOR_BLIP, _MOST_SERIES = 30, 12
 
 
 @dataclass
@@ -38,6 +41,9 @@ class Page:
     settings: Mapping[str, object]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    people: list[tuple[str, str]] = field(default_factory=list)
+    people_figures: list[tuple[str, str]] = field(default_factory=list)
     rule: list[str] = field(default_factory=list)
     figures: list[tuple[str, str]] = field(default_factory=list)
     blip_figures: list[tuple[str, str]] = field(default_factory=list)
@@ -117,30 +123,68 @@ def _add_blip(page: Page, blip: HALBlip, contexts: pd.DataFrame, level: float) -
         page.blip_figures.append(_figure(caption, partial(blip.plot, contexts, name, level=level)))
 
 
-def value_page(
-    result: ValueEstimate,
+def _begin(
     title: str,
-    outcome: str,
+    head: Headline,
+    meaning: Iterable[str | None],
     settings: Mapping[str, object],
-    level: float,
+    notes: Sequence[str],
+) -> Page:
+    """Start a page with its finding, any doubts about the design, and the people."""
+    said = " ".join(filter(None, [head.narrower, *meaning]))
+    page = Page(title, head.text, said, settings, notes=notes)
+    page.doubts = page.warnings = [doubt.message for doubt in head.doubts]
+    if head.people is not None and head.across is not None and head.people["estimate"].count():
+        rows = findings.people_rows(head.people)
+        page.people = [(who, f"{centre} ({limits})") for who, centre, limits in rows]
+        what = "Difference" if head.is_difference else "Mean outcome"
+        caption = f"Each person's own estimate and {100 * head.level:g}% interval, unshrunken."
+        draw = partial(study_plots.plot_people, head.people, head.across, head.level, what)
+        page.people_figures = [_figure(caption, draw)]
+    return page
+
+
+def _period_page(
+    result: PeriodEstimate,
+    head: Headline,
+    words: Words,
+    title: str,
+    settings: Mapping[str, object],
+    notes: Sequence[str],
+) -> Page:
+    meaning = [result.design, result.describe_test(head.level)]
+    page = _begin(title, head, meaning, settings, [*notes, *result.notes])
+    people = result.steps.groupby("participant", sort=False)
+    for person, steps in itertools.islice(people, _MOST_SERIES):
+        whose = f"Participant {label(person)}" if people.ngroups > 1 else "The outcome at each step"
+        draw = partial(study_plots.plot_periods, steps, words.outcome, words.treated)
+        page.figures.append(_figure(f"{whose}.", draw))
+    if people.ngroups > _MOST_SERIES:
+        page.meaning += f" The plots show the first {_MOST_SERIES} of {people.ngroups:,} people."
+    return page
+
+
+def value_page(
+    result: ValueEstimate | PeriodEstimate,
+    head: Headline,
+    words: Words,
+    title: str,
+    settings: Mapping[str, object],
     notes: Sequence[str] = (),
     truth: pd.Series | None = None,
 ) -> Page:
-    checks, final = result.diagnostics, result.in_sample
-    meaning = (
+    result = as_shown(result)
+    if isinstance(result, PeriodEstimate):
+        return _period_page(result, head, words, title, settings, notes)
+    checks, level = result.diagnostics, head.level
+    meaning = [
         "This is a one-step effect in the situations that actually arose. It is not the "
         "long-run outcome of following a rule from the start."
-    )
-    if not final:
-        meaning += " " + findings.sequence_finding(findings.sequence_fields(result, level), level)
-    page = Page(
-        title,
-        findings.value_finding(result, outcome, level),
-        meaning,
-        settings,
-        checks.warnings,
-        [*notes, *result.notes],
-    )
+    ]
+    if not (result.in_sample or head.doubts):
+        meaning.append(findings.sequence_finding(findings.sequence_fields(result, level), level))
+    page = _begin(title, head, meaning, settings, [*notes, *result.notes])
+    page.warnings = checks.warnings
     page.rule.append(findings.rule_in_words(result.contexts, result.latest_decisions))
     page.figures = [
         _figure(
@@ -174,18 +218,21 @@ def value_page(
 def blip_page(
     blip: HALBlip,
     X: pd.DataFrame,
+    head: Headline,
+    words: Words,
     title: str,
-    outcome: str,
     smaller_is_better: bool,
     settings: Mapping[str, object],
-    level: float,
     notes: Sequence[str],
 ) -> Page:
-    effect, predicted = blip.average_effect_, blip.predict(X)
-    meaning = "This is the mean outcome with treatment minus the mean without it, over all rows."
-    page = Page(
-        title, findings.effect_finding(effect, outcome, level), meaning, settings, notes=notes
+    effect, predicted, level, outcome = (
+        blip.average_effect_,
+        blip.predict(X),
+        head.level,
+        words.outcome,
     )
+    meaning = "This is the mean outcome with treatment minus the mean without it, over all rows."
+    page = _begin(title, head, [meaning], settings, notes)
     aim = f"To make {outcome} {'smaller' if smaller_is_better else 'larger'}: "
     page.rule.append(
         aim + findings.rule_in_words(X, predicted < 0 if smaller_is_better else predicted > 0)
@@ -205,10 +252,11 @@ def blip_page(
         )
     ]
     _add_blip(page, blip, X, level)
+    rarest = 0.5 - np.nanmax(np.abs(blip.propensity_ - 0.5))
     page.diagnostics = {
         "Rows": f"{effect.n:,}",
         "Standard error": f"{effect.std_error:.3g}",
-        "Smallest probability of either arm": f"{0.5 - np.abs(blip.propensity_ - 0.5).max():.3g}",
+        "Smallest probability of either arm": f"{rarest:.3g}",
         "Terms in the effect's model": str(len(blip.regressor_.coef_)),
     }
     return page

@@ -196,7 +196,7 @@ def test_threads_do_not_change_an_interval(rng):
         ({"treatment": np.ones(49)}, "treatment has shape"),
         ({"propensity": 1}, "propensity must be .* strictly between 0 and 1"),
         ({"propensity": np.r_[0.5, np.zeros(49)]}, "propensity .* row 1"),
-        ({"y": np.r_[np.nan, np.zeros(49)]}, "y must have no NaN"),
+        ({"y": np.r_[np.inf, np.zeros(49)]}, "y must not be infinite"),
         ({"groups": np.zeros(50)}, "one group only"),
     ],
 )

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
 from sklearn.ensemble import RandomForestClassifier
@@ -100,8 +101,10 @@ def test_the_estimate_equals_the_plain_formula(rng, rule, baseline, binary):
         value, influence = value - other[0], influence - other[1]
     result = estimate(frame, rule=rule, baseline=baseline, learner=TREE)
     assert result.estimate == pytest.approx(value, abs=1e-6)
-    assert result.std_error == pytest.approx(np.sqrt(np.mean(influence**2) / len(d)), rel=1e-6)
-    assert result.conf_int(0.9)[1] == pytest.approx(value + 1.6448536 * result.std_error, abs=1e-6)
+    # The small-sample correction, which is tested on its own, is slight at this length.
+    assert 1 < result.std_error / np.sqrt(np.mean(influence**2) / len(d)) < 1.06
+    multiple = stats.t.ppf(0.95, result.degrees_of_freedom)
+    assert result.conf_int(0.9)[1] == pytest.approx(value + multiple * result.std_error, abs=1e-6)
     np.testing.assert_allclose(result.influence_curve, influence, atol=1e-5)
     assert result.decisions.to_dict() == dict(zip(frame.index[rows], d, strict=True))
 
@@ -257,14 +260,14 @@ def test_diagnostics_equal_their_definitions(rng):
     checks, weights = result.diagnostics, frame["A"] / frame["g"]
     assert checks.effective_sample_size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
     assert checks.smallest_propensity == min(frame["g"].min(), 1 - frame["g"].max())
-    assert checks.running_variance.iloc[-1] == pytest.approx(800 * result.std_error**2)
+    assert checks.running_variance.iloc[-1] == pytest.approx((result.influence_curve**2).mean())
     assert checks.warnings == ()
 
 
 @pytest.mark.parametrize(
     ("edit", "rule", "message"),
     [
-        (lambda frame: frame.iloc[:100], "sequential", "too short"),
+        (lambda frame: frame.iloc[:26], "sequential", "too short"),
         (lambda frame: frame.assign(g=np.r_[0.99, frame["g"].iloc[1:]]), 1, "as small as 0.01"),
         (
             lambda frame: frame.assign(Y=(frame["Y"] - 5) * np.where(np.arange(800) > 650, 9, 1)),

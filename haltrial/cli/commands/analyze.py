@@ -6,19 +6,17 @@ from typer import Option
 
 from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs
-from haltrial.cli.groups import Columns, FileOrder, Past, Reading, expanded
+from haltrial.cli.groups import Columns, FileOrder, Main, Past, Periods, Reading, expanded
 
 
 @expanded
 def analyze(
     file: options.File,
     *,
-    treatment: options.Treatment,
-    outcome: options.Outcome,
-    propensity: options.Propensity = None,
+    main: Main,
     columns: Columns,
     past: Past,
-    available: options.Available = None,
+    periods: Periods,
     rule: options.Rule = "sequential",
     baseline: options.Baseline = None,
     learner: options.Learner = "hal",
@@ -34,7 +32,8 @@ def analyze(
 ) -> None:
     """Estimate a treatment rule's value from a series, by TMLE.
 
-    For the average effect of treatment, use --rule 1 --baseline 0.
+    For the average effect of treatment, use --rule 1 --baseline 0. If treatment was kept for days
+    or weeks at a time, use --period or --not-randomised.
     """
     from hal.common.checks import check_between
     from haltrial.cli import parsing
@@ -42,15 +41,16 @@ def analyze(
     from haltrial.cli.value import describe_value
     from haltrial.files.study import check_file_order, read_study
     from haltrial.files.table import Table
-    from tmle import estimate_value
+    from haltrial.report import headline
+    from tmle import ValueEstimate, estimate_value
 
     check_between("--level", level, 0, 1)
     check_outputs({"--report": report}, file, rule, baseline, learner, *past.function or ())
     rules, chosen_learner = parsing.rules(rule, baseline), parsing.learner(learner)
-    table = Table(file, reading, [treatment, outcome])
+    table = Table(file, reading, [main.treatment, main.outcome])
     context = make_context(table, columns.covariates, past)
     needed = [name for name in table.names if past.function and not table.is_identifier(name)]
-    roles = make_roles(columns, treatment, outcome, propensity, available)
+    roles = make_roles(table, main, columns, periods.period)
     data = read_study(table, roles, [*context.columns, *needed])
     if data.time is None and not file_order:
         check_file_order(table, data)
@@ -72,12 +72,17 @@ def analyze(
             bounds=parsing.bounds(bounds),
             warm_up=warm_up,
             random_state=seed,
+            period=data.period,
+            washout=periods.washout,
+            randomised=not periods.not_randomised,
         )
     if context.current:
         table.notes.append(
             f"Taken as measured before their row's treatment: {', '.join(context.current)}."
         )
-    output.show(as_json, *describe_value(result, data.outcome, level, table.notes, cautions))
+    words = headline.Words(data.outcome, data.arms)
+    head = headline.of_value(result, words, level)
+    output.show(as_json, *describe_value(result, head, table.notes, cautions))
     if report is not None:
         from haltrial.report.page import value_page
 
@@ -85,19 +90,19 @@ def analyze(
             "File": file.name,
             "Treatment": data.treatment,
             "Outcome": f"{data.outcome} ({'smaller' if smaller_is_better else 'larger'} is better)",
-            "Probability of treatment": data.propensity or "estimated",
-            "Context": ", ".join(result.contexts) or "none",
-            "Rule": rule,
-            "Baseline": baseline or "none",
-            "Learner": learner,
         }
-        page = value_page(
-            result,
-            f"Effect of {data.treatment} on {data.outcome}",
-            data.outcome,
-            settings,
-            level,
-            table.notes,
-        )
+        if isinstance(result, ValueEstimate) and result.phases is None:
+            settings |= {
+                "Probability of treatment": str(data.propensity or "estimated"),
+                "Context": ", ".join(result.contexts) or "none",
+                "Rule": rule,
+                "Baseline": baseline or "none",
+                "Learner": learner,
+            }
+        else:
+            settings["Period"] = data.period or "each run of one treatment"
+            settings["Washout"] = f"{periods.washout} steps"
+        title = f"Effect of {data.treatment} on {data.outcome}"
+        page = value_page(result, head, words, title, settings, table.notes)
         page.warnings = cautions
         output.save_page(page, report)

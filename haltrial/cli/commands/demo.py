@@ -61,10 +61,11 @@ def demo(
         ],
     )
     if report is not None:
+        from haltrial.report.headline import Words, of_value
         from haltrial.report.page import value_page
 
         settings = {"Scenario": "crossing", "Sampler": "hal-ci", "Steps": _STEPS}
-        output.save_page(
-            value_page(result, "Demonstration trial", "the outcome", settings, 0.95, truth=truths),
-            report,
-        )
+        words = Words("the outcome")
+        head = of_value(result, words, 0.95)
+        page = value_page(result, head, words, "Demonstration trial", settings, truth=truths)
+        output.save_page(page, report)

@@ -157,6 +157,7 @@ def status(
 ) -> None:
     """Show the current estimate, with the confidence sequence."""
     from haltrial.cli.value import describe_value
+    from haltrial.report.headline import Words, of_value
 
     with _open(trial) as opened:
         fields, lines, result, cautions = _progress(opened, rule, baseline)
@@ -165,7 +166,8 @@ def status(
     ) | {"n": 0, "warnings": cautions}
     text = [f"Warning: {caution}" for caution in cautions]
     if result is not None:
-        more, text = describe_value(result, opened.protocol.outcome.name, level, (), cautions)
+        head = of_value(result, Words(opened.protocol.outcome.name), level)
+        more, text = describe_value(result, head, (), cautions)
     output.show(as_json, fields | more, lines + text)
 
 
@@ -183,6 +185,7 @@ def report(
     level: options.Level = 0.95,
 ) -> None:
     """Write one HTML page on the trial so far."""
+    from haltrial.report.headline import Words, of_value
     from haltrial.report.page import Page, protocol_settings, value_page
 
     path = path or page_beside(trial)
@@ -192,9 +195,9 @@ def report(
     protocol = opened.protocol
     page = Page(protocol.title, lines[-1], " ".join(lines[:-1]), protocol_settings(protocol))
     if result is not None:
-        page = value_page(
-            result, protocol.title, protocol.outcome.name, page.settings, level, lines
-        )
+        words = Words(protocol.outcome.name)
+        head = of_value(result, words, level)
+        page = value_page(result, head, words, protocol.title, page.settings, lines)
     page.warnings = cautions
     output.save_page(page, path)
 

@@ -1,0 +1,189 @@
+"""Models of the treatment and the outcome for a study whose probabilities are not known.
+
+The estimate's bias is then the product of the two models' errors. A lasso shrinks every term
+towards zero, so two lassos leave much of the confounding in. Here HAL only *chooses* terms: those
+that predict the outcome or the treatment beyond a straight line. Both models are then fitted to the
+line and all those terms, with almost no shrinkage.
+
+The participant is a confounder too. The shared part of each model is fitted with people whole in
+their folds, and each person's own level is then added from their own rows.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit, logit
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from hal.blip.learner import MOST_PAIRED, N_FOLDS, Learner, quick_settings, spline_settings
+from hal.blip.nuisance import SMALLEST_PROBABILITY, bound_probability
+from hal.blip.observations import Observations
+from hal.common.arrays import Floats, Integers
+from hal.common.seeds import make_generator
+from hal.common.threads import one_thread
+from hal.models.estimators import HALRegressor
+from hal.models.folds import deal
+
+# Ridge penalties, in rows' worth, on a standardised feature and on a chosen term.
+_OUTCOME_PENALTIES, _TREATMENT_PENALTIES = (0.5, 3.0), (2.0, 30.0)
+_FREE = 1000.0  # scales the treatment so that the penalty does not reach it
+_LEVEL_SPREAD = 2.0  # the prior standard deviation of a person's log odds of treatment
+_NEWTON_STEPS = 30
+_FEWEST_FOR_TERMS = 30  # rows
+
+
+class Adjusted(NamedTuple):
+    propensity: Floats
+    arms: Floats  # (2, n_rows)
+    #: Multiplies a standard error from the residuals.
+    inflation: float
+
+
+def compares_within(data: Observations) -> bool:
+    """Say whether there are several people, and most of their rows are of people with both arms."""
+    share = _person_means(data.treatment, data.participant)
+    return len(np.unique(data.participant)) > 1 and ((share > 0) & (share < 1)).mean() > 0.5
+
+
+def adjust(
+    data: Observations,
+    seed: int,
+    outcome_model: BaseEstimator | None = None,
+    propensity_model: BaseEstimator | None = None,
+) -> Adjusted:
+    """Cross-fit both models. A user's estimator takes the place of the shared part of one."""
+    within, seen = compares_within(data), ~np.isnan(data.y)
+    labels, people = np.unique(data.participant, return_inverse=True)
+    levels = people * within
+    arms = np.full((2, len(data)), np.nanmean(data.y))
+    log_odds = np.full(len(data), logit(data.treatment.mean()))
+    groups = people if len(labels) >= N_FOLDS else None  # fewer could not fill the folds
+    for train, test in deal(N_FOLDS, len(data), make_generator(seed), groups, data.treatment):
+        observed = train[seen[train]]
+        with one_thread():
+            columns = _choose_columns(data, levels, observed, seed)
+            if len(observed) and outcome_model is None:
+                arms[:, test] = _outcome(data, columns, levels, observed, test)
+            elif len(observed):
+                fitted = Learner(outcome_model, seed).fit_outcome(data.take(observed))
+                arms[:, test] = fitted.arms(data.X[test])
+            if np.ptp(data.treatment[train]) and propensity_model is None:
+                log_odds[test] = _log_odds(data, columns, levels, train, test)
+            elif np.ptp(data.treatment[train]):
+                learner = Learner(propensity_model, seed, probability=True)
+                fitted = learner.fit(data.X[train], data.treatment[train], data.names[:-1])
+                log_odds[test] = logit(np.clip(fitted(data.X[test]), 1e-6, 1 - 1e-6))
+    if within:
+        counts = np.bincount(people, seen)
+        totals = np.bincount(people, np.nan_to_num(data.y - data.taken(arms)))
+        arms += (totals / np.maximum(counts, 1))[people]
+        log_odds += _person_odds(data.treatment, log_odds, people)
+    chance = bound_probability(
+        "probability of treatment", expit(log_odds), 1 - SMALLEST_PROBABILITY
+    )
+    inflation = _inflation(data.treatment[seen], chance[seen], people[seen]) if within else 1.0
+    return Adjusted(chance, arms, inflation)
+
+
+def _inflation(treatment: Floats, chance: Floats, people: Integers) -> float:
+    """Return what fitting each person's level hides from the usual standard error.
+
+    Only a weight's departure from its person's mean then acts, and the estimate scales those
+    departures until they measure a whole effect. The residuals have lost a row for each level.
+    """
+    weight = np.where(treatment == 1, 1 / chance, -1 / (1 - chance))
+    acting = weight - _person_means(weight, people)
+    spare = len(people) - len(np.unique(people))
+    if not acting.any():
+        return 1.0
+    ratio = (acting**2).sum() / (weight**2).sum() * len(people) / spare
+    return max(1.0, float(np.sqrt(ratio) / np.mean(acting * treatment)))
+
+
+class _Columns(NamedTuple):
+    """Standardised columns for every row."""
+
+    features: Floats
+    terms: Floats
+
+    def penalised(self, penalties: tuple[float, float]) -> Floats:
+        """Scale the columns so that a penalty of 1 gives them these. A last one is all zeros."""
+        scaled = (part / np.sqrt(penalty) for part, penalty in zip(self, penalties, strict=True))
+        return np.column_stack([*scaled, np.zeros(len(self.features))])
+
+
+def _person_means(values: Floats, people: Integers) -> Floats:
+    return (np.bincount(people, values) / np.maximum(np.bincount(people), 1))[people]
+
+
+def _centred(columns: Floats, people: Integers) -> Floats:
+    return columns - np.column_stack([_person_means(column, people) for column in columns.T])
+
+
+def _standardised(X: Floats, rows: Integers) -> Floats:
+    scale = np.where(np.ptp(X[rows], axis=0) > 0, X[rows].std(axis=0), np.inf)
+    return (X - X[rows].mean(axis=0)) / scale
+
+
+def _choose_columns(data: Observations, levels: Integers, rows: Integers, seed: int) -> _Columns:
+    n_features = data.X.shape[1]
+    features, terms = _standardised(data.X, np.arange(len(data))), np.zeros((len(data), 0))
+    if len(rows) < _FEWEST_FOR_TERMS or not np.ptp(data.X[rows], axis=0).any():
+        return _Columns(features, terms)
+    # Terms are held flat beyond the rows that they were fitted to. The line goes on.
+    inside = np.clip(data.X, data.X[rows].min(axis=0), data.X[rows].max(axis=0))
+    degrees = (1, 2) if n_features <= MOST_PAIRED else (1,)
+    sections = [x for d in degrees for x in itertools.combinations(range(n_features), d)]
+    table = _centred(
+        np.column_stack([features, _FREE * data.treatment, data.y])[rows], levels[rows]
+    )
+    for target, settings in [(-1, spline_settings), (-1, quick_settings), (-2, spline_settings)]:
+        line = Ridge(_OUTCOME_PENALTIES[0]).fit(table[:, :target], table[:, target])
+        left = table[:, target] - line.predict(table[:, :target])
+        model = HALRegressor(sections=sections, random_state=seed, **settings(len(rows)))
+        terms = np.hstack([terms, model.fit(data.X[rows], left).evaluate_terms(inside)])
+    return _Columns(features, _standardised(terms, rows))
+
+
+def _outcome(
+    data: Observations, columns: _Columns, levels: Integers, train: Integers, test: Integers
+) -> Floats:
+    shared = columns.penalised(_OUTCOME_PENALTIES)
+
+    def design(rows: Integers, treatment: Floats) -> Floats:
+        modifiers = (
+            columns.features[rows] * (treatment[:, None] - 0.5) / np.sqrt(_OUTCOME_PENALTIES[1])
+        )
+        return np.column_stack([shared[rows], modifiers, _FREE * treatment])
+
+    known, y = design(train, data.treatment[train]), data.y[train]
+    table = _centred(np.column_stack([known, y]), levels[train])
+    coef = Ridge(1.0, fit_intercept=False).fit(table[:, :-1], table[:, -1]).coef_
+    by_arm = [design(test, np.full(len(test), arm)) @ coef for arm in (0.0, 1.0)]
+    return np.mean(y - known @ coef) + np.array(by_arm)
+
+
+def _log_odds(
+    data: Observations, columns: _Columns, levels: Integers, train: Integers, test: Integers
+) -> Floats:
+    shared = columns.penalised(_TREATMENT_PENALTIES)
+    design = shared[train]
+    if levels.any():
+        people = np.full(len(train), _LEVEL_SPREAD), (np.arange(len(train)), levels[train])
+        design = sparse.hstack([design, sparse.coo_array(people)], "csr")
+    model = LogisticRegression(max_iter=10_000).fit(design, data.treatment[train])
+    return model.intercept_ + shared[test] @ model.coef_[0, : shared.shape[1]]
+
+
+def _person_odds(treatment: Floats, log_odds: Floats, people: Integers) -> Floats:
+    """Return for each row the shift in log odds that fits how often its person was treated."""
+    shift = np.zeros(people.max() + 1)
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(log_odds + shift[people])
+        slope = np.bincount(people, treatment - chance) - shift / _LEVEL_SPREAD**2
+        curvature = np.bincount(people, chance * (1 - chance)) + 1 / _LEVEL_SPREAD**2
+        shift += np.clip(slope / curvature, -1, 1)
+    return shift[people]

@@ -1,0 +1,291 @@
+"""Could these treatments have come from the stated probabilities?
+
+If each treatment A was a fresh draw with probability g, then A − g is uncorrelated with all that
+was known before it, however adaptive the trial. Each check tests one such correlation, and each
+failure points at a cause.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import chdtrc, expit, logit
+
+from hal.blip.observations import Observations
+from hal.common.arrays import Floats, Integers
+
+Cause = Literal[
+    "runs",
+    "pattern",
+    "one_arm_each",
+    "people",
+    "share",
+    "arm_given",
+    "probability",
+    "feature",
+    "order",
+]
+# Each check's chance of a false alarm. They add up to 2.2%.
+_LEVELS = {
+    "last": 0.005,
+    "earlier": 0.001,
+    "people": 0.004,
+    "share": 0.004,
+    "probability": 0.003,
+    "feature": 0.005,
+}
+_FURTHEST_LAG = 14
+_NEWTON_STEPS = 12
+_OUTLIER = 3.0  # standard deviations, beyond which a feature's value counts for no more
+_SERIAL = 3.0  # standard errors of an autocorrelation
+_BY_PERIOD = "Name the unit that was randomised with analyze's --period (period= in Python)"
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A sign that the study was not run as it was described.
+
+    Attributes
+    ----------
+    cause
+        A short name for the likely cause.
+    p_value
+        The chance of so strong a sign in a sound study, for this check alone.
+    message
+        What was seen, and how to mend it.
+    """
+
+    cause: Cause
+    p_value: float
+    message: str
+
+
+def check_design(data: Observations, stated: bool, ordered: bool) -> tuple[Doubt, ...]:
+    """Check scored rows. If the probabilities were estimated, not ``stated``, only runs can show.
+
+    Rows that are not ``ordered`` may have been sorted, so runs count against them only if their
+    outcomes are serially dependent too.
+    """
+    doubts = list(_arm_given(data)) if stated else []
+    if doubts:
+        return tuple(doubts)
+    doubts = list(_by_person(data, stated))
+    if not doubts and (ordered or _outcomes_are_serial(data)):
+        doubts = list(_serial(data, stated))
+    if stated and not doubts:  # any of those causes would set these off too
+        doubts = [*_calibration(data), *_features(data, ordered)]
+    return tuple(doubts)
+
+
+def association_p_value(treatment: Floats, chance: Floats, weight: Floats) -> float:
+    """Test, on both sides, that ``treatment - chance`` is uncorrelated with a weight.
+
+    Of the score and likelihood-ratio statistics the smaller is taken: the first overstates with
+    extreme probabilities, and the second in a short, perfectly predicted series.
+    """
+    information = float((weight**2 * chance * (1 - chance)).sum())
+    if information < 1e-12:
+        return 1.0
+    score = float((weight * (treatment - chance)).sum()) ** 2 / information
+    if score < 4:  # far from any threshold
+        return float(chdtrc(1, score))
+    offset, sign, slope = logit(chance), 2 * treatment - 1, 0.0
+    for _ in range(_NEWTON_STEPS):
+        fitted = expit(offset + slope * weight)
+        step = (weight * (treatment - fitted)).sum() / (
+            (weight**2 * fitted * (1 - fitted)).sum() + 1e-9
+        )
+        slope += float(np.clip(step, *np.array([-2, 2]) / np.abs(weight).max()))
+    gain = np.logaddexp(0, -sign * offset) - np.logaddexp(0, -sign * (offset + slope * weight))
+    return float(chdtrc(1, np.clip(2 * gain.sum(), 0, score)))
+
+
+def _p_value(data: Observations, weight: Floats) -> float:
+    return association_p_value(data.treatment, data.propensity, weight)
+
+
+def _usual_share(data: Observations) -> Floats:
+    """Return how often each row's person was treated, kept just away from never and always."""
+    counts = np.bincount(data.participant)
+    return ((np.bincount(data.participant, data.treatment) + 0.01) / (counts + 0.02))[
+        data.participant
+    ]
+
+
+def earlier(values: Floats, people: Integers, lag: int) -> Floats:
+    """Return the value so many of the same person's rows before, or 0 if there is none."""
+    order, shifted = np.argsort(people, kind="stable"), np.zeros(len(values))
+    same = people[order[lag:]] == people[order[:-lag]]
+    shifted[order[lag:][same]] = values[order[:-lag][same]]
+    return shifted
+
+
+def run_numbers(values: Floats | Integers, people: Integers) -> Integers:
+    """Number the stretches in which one person keeps one value, by person and then in time."""
+    order, numbers = np.argsort(people, kind="stable"), np.empty(len(values), np.int64)
+    changes = (np.diff(people[order]) != 0) | (np.diff(values[order]) != 0)
+    numbers[order] = np.r_[0, np.cumsum(changes)]
+    return numbers
+
+
+def _arm_given(data: Observations) -> Iterator[Doubt]:
+    p_value = min(_calibration_p_values(data))
+    turned = replace(data, propensity=data.taken(np.array([1 - data.propensity, data.propensity])))
+    if p_value < _LEVELS["probability"] < min(_calibration_p_values(turned)) and np.ptp(
+        data.propensity
+    ):
+        yield Doubt(
+            "arm_given",
+            p_value,
+            "The treatments do not fit the stated probabilities, which look like the probability "
+            "of the arm given, not of treatment. If so, pass --propensity-of-arm-given (in Python, "
+            "use 1 − p in untreated rows).",
+        )
+
+
+def _calibration_p_values(data: Observations) -> tuple[float, float]:
+    chance = data.propensity
+    centred = chance - np.average(chance, weights=chance * (1 - chance))
+    return _p_value(data, np.ones(len(data))), _p_value(data, centred)
+
+
+def _calibration(data: Observations) -> Iterator[Doubt]:
+    overall, graded = _calibration_p_values(data)
+    share, expected = data.treatment.mean(), data.propensity.mean()
+    if overall < _LEVELS["share"]:
+        unavailable = (
+            "If the person could not be treated at some steps, mark them with --available "
+            "(available= in Python). Otherwise check"
+        )
+        yield Doubt(
+            "share",
+            overall,
+            f"Treatment was given at {share:.0%} of the steps, but the stated probabilities expect "
+            f"{expected:.0%}. {unavailable if share < expected else 'Check'} --propensity, and "
+            "that --treated names the right arm.",
+        )
+    elif graded < _LEVELS["probability"]:
+        yield Doubt(
+            "probability",
+            graded,
+            "Treatment does not follow the stated probabilities: where they are high or low, it "
+            "was not given at those rates. Check that --propensity is the probability of the "
+            "--treated arm, in the same row, or leave it out to have it estimated.",
+        )
+
+
+def _by_person(data: Observations, stated: bool) -> Iterator[Doubt]:
+    people = np.unique(data.participant, return_inverse=True)[1]
+    counts, treated = np.bincount(people), np.bincount(people, data.treatment)
+    if len(counts) < 2 or counts.max() < 2:
+        return
+    one_arm = ((treated == 0) | (treated == counts))[counts > 1].all()
+    chance = data.propensity if stated else np.full(len(data), data.treatment.mean())
+    # The overall share has a check of its own, so it is taken out here.
+    variance, error = chance * (1 - chance), data.treatment - chance
+    error -= variance * error.sum() / variance.sum()
+    spread = np.bincount(people, variance)
+    # Products of different steps' errors: each person's total squared, less their own squares.
+    products = (np.bincount(people, error) ** 2 - np.bincount(people, error**2)) / spread
+    null_variance = (2 - 2 * np.bincount(people, variance**2) / spread**2).sum()
+    # Their sum is skewed like a chi-square, and more so where a person has few, unlikely draws.
+    skew = np.bincount(people, variance * (1 - 2 * chance) ** 2) / spread**2
+    freedom = null_variance / 2 / (1 + skew.mean() / 2) ** 2
+    z = products.sum() / np.sqrt(null_variance)
+    p_value = float(chdtrc(freedom, max(freedom + z * np.sqrt(2 * freedom), 0)))
+    if p_value >= _LEVELS["people"]:
+        return
+    if one_arm:
+        yield Doubt(
+            "one_arm_each",
+            p_value,
+            "Each person stays in one arm, so people were assigned, not steps. Pass the "
+            "participant's column as analyze's --period (period= in Python).",
+        )
+    elif stated and not any(doubt.cause == "runs" for doubt in _serial(_own_shares(data), False)):
+        yield Doubt(
+            "people",
+            p_value,
+            "People differ in how often they were treated by more than the stated probabilities "
+            "allow. Give each person's own in a --propensity column, or leave it out to have it "
+            "estimated.",
+        )
+
+
+def _own_shares(data: Observations) -> Observations:
+    return replace(data, propensity=_usual_share(data))
+
+
+def _serial(data: Observations, stated: bool) -> Iterator[Doubt]:
+    # Errors are taken from their mean, so that a wrong overall share does not look like runs.
+    error = data.treatment - data.propensity
+    shift = error.mean()
+    data = replace(data, propensity=np.clip(data.propensity + shift, 1e-3, 1 - 1e-3))
+    error, people = error - shift, data.participant
+    last = earlier(error, people, 1)
+    p_value, repeats = _p_value(data, last), (last * error).sum() > 0
+    if p_value < _LEVELS["last"] and repeats:
+        yield Doubt("runs", p_value, _describe_runs(data))
+    elif stated:  # a person's own share makes their errors alternate a little
+        lag, level = 1, _LEVELS["last"]
+        if p_value >= level:
+            lags = range(2, _FURTHEST_LAG + 1)
+            p_value, lag = min((_p_value(data, earlier(error, people, k)), k) for k in lags)
+            level = _LEVELS["earlier"] / len(lags)
+        if p_value < level:
+            yield Doubt(
+                "pattern",
+                p_value,
+                f"Treatment depends on the treatment {lag} step{'s' * (lag > 1)} before, so it was "
+                "not drawn afresh at each step. It may follow a schedule, or have been "
+                f"counterbalanced. {_BY_PERIOD}, which may be the step itself.",
+            )
+
+
+def _describe_runs(data: Observations) -> str:
+    lengths = np.bincount(run_numbers(data.treatment, data.participant))
+    # The longest length that most runs are a multiple of. A last run may have been cut short.
+    fitting = [k for k in np.unique(lengths) if k > 1 and (lengths % k == 0).mean() >= 0.75]
+    size = f"{max(fitting)} steps" if fitting else f"{lengths.mean():.1f} steps on average"
+    multiples = " (or multiples of that)" if fitting and lengths.max() > max(fitting) else ""
+    return (
+        f"Treatment comes in runs of {size}{multiples}, so these are phases or periods that were "
+        f"not randomised step by step. {_BY_PERIOD}, or pass --not-randomised if nothing was."
+    )
+
+
+def _outcomes_are_serial(data: Observations) -> bool:
+    seen = data.take(~np.isnan(data.y))
+    runs = run_numbers(seen.treatment, seen.participant)
+    moves = np.diff(seen.y)[np.diff(runs) == 0]
+    if (moves >= 0).all() or (moves <= 0).all():  # sorted by the outcome
+        return False
+    design = np.column_stack([np.ones(len(seen)), seen.treatment, seen.X])
+    left = seen.y - design @ np.linalg.lstsq(design, seen.y)[0]
+    left -= (np.bincount(seen.participant, left) / np.maximum(np.bincount(seen.participant), 1))[
+        seen.participant
+    ]
+    products = left * earlier(left, seen.participant, 1)
+    return bool(products.sum() > _SERIAL * np.sqrt((products**2).sum()))
+
+
+def _features(data: Observations, ordered: bool) -> Iterator[Doubt]:
+    varying = np.flatnonzero(np.ptp(data.X, axis=0) > 0)
+    found = []
+    for feature in varying.tolist():
+        values = data.X[:, feature] / np.abs(data.X[:, feature]).max()
+        # In a series the centre must not know later steps, which earlier treatments may have moved.
+        centre = np.cumsum(values) / np.arange(1, len(data) + 1) if ordered else values.mean()
+        weight = np.clip((values - centre) / values.std(), -_OUTLIER, _OUTLIER)
+        found.append((_p_value(data, weight), data.names[feature]))
+    if found and min(found)[0] < _LEVELS["feature"] / len(found):
+        p_value, name = min(found)
+        yield Doubt(
+            "feature",
+            p_value,
+            f"Treatment is related to {name!r} beyond what the stated probabilities allow. If that "
+            "was measured after treatment, as a lag is when outcomes' windows overlap, take it out "
+            "of --covariates or --lags. If it influenced treatment, correct --propensity or leave "
+            "it out.",
+        )

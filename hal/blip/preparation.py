@@ -1,0 +1,116 @@
+"""From a study's rows to the pseudo-outcome that a blip is fitted to."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from hal.blip import nuisance
+from hal.blip.confounding import adjust
+from hal.blip.design_checks import Doubt, check_design
+from hal.blip.learner import Learner
+from hal.blip.observations import Observations
+from hal.blip.precision import pooled_variance, small_sample_error
+from hal.common import vectors
+from hal.common.arrays import Floats, Integers, Table, Vector
+from hal.common.errors import InferenceWarning, InputError, TooFewRows
+from hal.common.estimate import Estimate, clustered_mean
+from hal.common.frames import Aligner
+from hal.models.encoding import Encoder
+
+_FEWEST_ROWS = 10
+_AMPLE_FREEDOM = 60  # past this, the small-sample limits are no wider than the usual ones
+
+
+@dataclass(frozen=True)
+class Prepared:
+    encoder: Encoder
+    data: Observations  # every row given; those not `scored` are left out of the blip
+    arms: Floats  # (2, n_rows) the outcome model
+    pseudo_outcome: Floats
+    groups: Integers | None  # of the scored rows
+    effect: Estimate
+    doubts: tuple[Doubt, ...]
+
+
+def read_groups(groups: Vector | None, n_rows: int) -> Integers | None:
+    if n_rows < _FEWEST_ROWS:
+        raise TooFewRows(f"A blip needs at least {_FEWEST_ROWS} rows; got {n_rows}.")
+    if groups is None:
+        return None
+    units = vectors.check_groups("groups", groups, n_rows)
+    if units.max() < 1:
+        raise InputError(
+            "groups has one group only. For one series, use time_ordered=True instead."
+        )
+    return units
+
+
+def read_rows(
+    X: Table, y: Vector, treatment: Vector, propensity: Vector | None, groups: Vector | None
+) -> tuple[Encoder, Observations]:
+    """Check a blip's arguments. The rows of a group with no outcome at all are not scored."""
+    encoder, features = Encoder.learn(X)
+    n_rows, aligned = len(features), Aligner(X)
+    y, treatment = aligned("y", y), aligned("treatment", treatment)
+    given = vectors.check_treatment("treatment", treatment, n_rows)
+    outcome = vectors.as_floats("y", y, n_rows)
+    vectors.refuse_rows("y", y, np.isinf(outcome), "must not be infinite")
+    if len(np.unique(given[~np.isnan(outcome)])) < 2:
+        raise TooFewRows("y is missing throughout one arm. An effect needs outcomes from both.")
+    units, chance = read_groups(aligned("groups", groups), n_rows), None
+    if propensity is not None:
+        chance = vectors.check_propensity("propensity", aligned("propensity", propensity), n_rows)
+    names = [*encoder.feature_names(), "treatment"]
+    data = Observations.of(features, given, outcome, names, chance, units)
+    return encoder, replace(data, scored=data.of_people_with_outcomes())
+
+
+def prepare(
+    encoder: Encoder,
+    rows: Observations,
+    outcome_model: BaseEstimator | None,
+    propensity_model: BaseEstimator | None,
+    time_ordered: bool,
+    seed: int,
+) -> Prepared:
+    """Fit the outcome and treatment models, check the design, and warn of what is wrong."""
+    data = rows.take(rows.scored)
+    people = np.unique(data.participant, return_inverse=True)[1]
+    groups = people if people.any() else None
+    stated, inflation = not np.isnan(data.propensity).any(), 1.0
+    if not stated:
+        chance, arms, inflation = adjust(data, seed, outcome_model, propensity_model)
+        data = replace(data, propensity=chance)
+    elif time_ordered:
+        arms = nuisance.forward_arms(data, Learner(outcome_model, seed))
+    else:
+        arms = nuisance.crossed_arms(data, Learner(outcome_model, seed), groups, seed)
+    arms = np.nan_to_num(arms, nan=float(np.nanmean(data.y)))
+    seen = data.taken(nuisance.chance_observed(data, seed))
+    values = nuisance.pseudo_outcome(data, arms, seen)
+    doubts = check_design(data, stated, time_ordered)
+    for message in [*(doubt.message for doubt in doubts), *nuisance.missing_notes(rows)]:
+        warnings.warn(message, InferenceWarning, stacklevel=3)
+
+    # The first row of a series has no earlier one to be predicted from.
+    used = np.arange(len(data)) >= time_ordered
+    groups = groups[used] if groups is not None and np.ptp(groups[used]) else None
+    effect = clustered_mean(values[used], groups)
+    residual = (data.y - data.taken(arms))[used]
+    weights = (nuisance.contrast_weights(data) / seen)[used] * ~np.isnan(residual)
+    error, freedom = small_sample_error(
+        weights * np.nan_to_num(residual), weights, pooled_variance(residual)
+    )
+    if freedom < min(_AMPLE_FREEDOM, effect.degrees_of_freedom):
+        error = max(error * inflation, effect.std_error)
+        effect = replace(effect, std_error=error, degrees_of_freedom=freedom)
+
+    def spread_out(scored: np.ndarray) -> Floats:
+        everywhere = np.full((*scored.shape[:-1], len(rows)), np.nan)
+        everywhere[..., rows.scored] = scored
+        return everywhere
+
+    everyone = replace(rows, propensity=spread_out(data.propensity), scored=spread_out(used) == 1)
+    return Prepared(encoder, everyone, spread_out(arms), spread_out(values), groups, effect, doubts)

@@ -1,0 +1,144 @@
+"""The one sentence that a reader takes away, and whether it may draw a conclusion."""
+
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+import pandas as pd
+
+from hal import Doubt, Estimate
+from hal.models.encoding import label
+from haltrial.report.findings import estimate_fields, with_interval
+from tmle import PeriodEstimate, ValueEstimate
+
+Verdict = Literal["increase", "decrease", "unclear"]
+_VERDICTS = {
+    "increase": "The data show an increase.",
+    "decrease": "The data show a decrease.",
+    "unclear": "The data cannot tell it from zero.",
+}
+
+
+@dataclass(frozen=True)
+class Words:
+    """What the study calls its outcome, and its control and treated arms if they have names."""
+
+    outcome: str
+    arms: tuple[str, str] | None = None
+
+    @property
+    def treated(self) -> str:
+        return self.arms[1] if self.arms else "treated"
+
+
+@dataclass(frozen=True)
+class Headline:
+    subject: str  # a sentence up to its "is"
+    estimate: Estimate  # for these people
+    level: float
+    is_difference: bool
+    doubts: tuple[Doubt, ...] = ()
+    across: Estimate | None = None
+    people: pd.DataFrame | None = None  # as `by_participant` gives it, if there are several
+    reservation: str | None = None  # why no conclusion is drawn from a sound study
+
+    @property
+    def verdict(self) -> Verdict | None:
+        if self.doubts or self.reservation or not self.is_difference:
+            return None
+        lower, upper = (self.across or self.estimate).conf_int(self.level)
+        return "increase" if lower > 0 else "decrease" if upper < 0 else "unclear"
+
+    @property
+    def text(self) -> str:
+        said = f"{self.subject} is {with_interval(self.across or self.estimate, self.level)}."
+        if self.people is not None:
+            said = f"Across {len(self.people):,} people, {said[0].lower()}{said[1:]}"
+        if self.verdict is not None:
+            return f"{said} {_VERDICTS[self.verdict]}"
+        doubted = (
+            self.doubts and "No conclusion is drawn, as the data do not fit the stated design."
+        )
+        return " ".join(filter(None, [said, self.reservation or doubted or None]))
+
+    @property
+    def narrower(self) -> str | None:
+        """The interval for these people alone, where that is another one."""
+        if self.across is None or self.across.std_error == self.estimate.std_error:
+            return None
+        return f"For these people alone, it is {with_interval(self.estimate, self.level)}."
+
+    def lines(self) -> list[str]:
+        return [
+            *(f"Warning: {x.message}" for x in self.doubts),
+            self.text,
+            *filter(None, [self.narrower]),
+        ]
+
+    def fields(self) -> dict[str, object]:
+        found = estimate_fields(self.estimate, self.level) | {
+            "finding": self.text,
+            "verdict": self.verdict,
+            "design": {"ok": not self.doubts, "doubts": [asdict(doubt) for doubt in self.doubts]},
+            "n_participants": 1 if self.people is None else len(self.people),
+        }
+        if self.across is not None and self.people is not None:
+            table = self.people.rename(index=label).reset_index()
+            found["across_participants"] = estimate_fields(self.across, self.level)
+            found["participants"] = (
+                table.astype(object).where(table.notna(), None).to_dict("records")
+            )
+        return found
+
+
+def as_shown(result: ValueEstimate | PeriodEstimate) -> ValueEstimate | PeriodEstimate:
+    """Return the comparison of phases, where that has taken the place of the steps' estimate."""
+    return result.phases or result if isinstance(result, ValueEstimate) else result
+
+
+def of_value(result: ValueEstimate | PeriodEstimate, words: Words, level: float) -> Headline:
+    subject = result.description.replace("Mean outcome", f"The mean of {words.outcome}", 1)
+    if words.arms is not None:
+        control, treated = words.arms
+        named = subject.replace("under always treating", f"with {treated!r}")
+        named = named.replace("under never treating", f"with {control!r}")
+        if repr(control) not in named or repr(treated) not in named:
+            named += f" (the treatment being {treated!r}, against {control!r})"
+        subject = named
+    reservation, is_difference = None, True
+    if isinstance(shown := as_shown(result), ValueEstimate):
+        is_difference = shown.baseline_decisions is not None
+    else:
+        reservation = _reservation(shown, level)
+    several = result.n_participants > 1
+    return Headline(
+        subject + "," * is_difference,
+        result,
+        level,
+        is_difference,
+        result.diagnostics.doubts,
+        result.across_participants() if several else None,
+        result.by_participant(level) if several else None,
+        reservation,
+    )
+
+
+def _reservation(result: PeriodEstimate, level: float) -> str | None:
+    if result.is_association:
+        return "This is an association, from phases that were not randomised step by step."
+    if result.randomisation_test and not result.randomisation_test.can_reject(level):
+        return "No conclusion is drawn, as there are too few periods."
+    return None
+
+
+def of_effect(
+    effect: Estimate,
+    doubts: tuple[Doubt, ...],
+    people: pd.DataFrame | None,
+    words: Words,
+    level: float,
+) -> Headline:
+    what = f"{words.arms[1]!r}, against {words.arms[0]!r}," if words.arms else "treatment"
+    subject = f"The average effect of {what} on {words.outcome}"
+    return Headline(
+        subject, effect, level, True, doubts, None if people is None else effect, people
+    )

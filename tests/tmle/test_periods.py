@@ -1,0 +1,185 @@
+"""Period and phase designs, against SciPy's tests and plain formulas."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.linalg import toeplitz
+
+from benchmarks.studies.real_data import drifting
+from hal import InputError
+from tmle import Context, InferenceWarning, estimate_value
+
+
+def weeks(rng, arms, length=5, effect=1.0):
+    a = np.repeat(arms, length)
+    frame = pd.DataFrame({"a": a, "y": effect * a + rng.normal(size=len(a))})
+    return frame.assign(week=np.arange(len(a)) // length)
+
+
+def analyse(frame, **options):
+    return estimate_value(frame, "a", "y", **{"period": "week"} | options)
+
+
+def week_means(frame, washout=0):
+    kept = frame[frame.groupby("week").cumcount() >= washout]
+    means = kept.groupby("week")[["a", "y"]].mean()
+    return means["y"][means["a"] == 1].to_numpy(), means["y"][means["a"] == 0].to_numpy()
+
+
+def gap(treated, untreated):
+    return treated.mean() - untreated.mean()
+
+
+@pytest.mark.parametrize(
+    ("arms", "pooled"),
+    [([1, 1, 0, 1, 0, 0, 1], True), ([1, 1, 1, 0, 1, 0, 0, 1, 0, 0, 1, 1], False)],
+)
+def test_randomised_blocks_give_the_t_interval_and_the_permutation_test(rng, arms, pooled):
+    frame = weeks(rng, arms)
+    frame.loc[3, "y"] = np.nan
+    result, samples = analyse(frame, washout=2), week_means(frame, 2)
+    expected = stats.ttest_ind(*samples, equal_var=pooled).confidence_interval()
+    assert result.conf_int() == pytest.approx(expected) and result.n == 3 * len(arms) - 1
+    null = stats.permutation_test(samples, gap, n_resamples=np.inf).null_distribution
+    test = result.randomisation_test
+    assert test.exact and test.p_value == pytest.approx(
+        (abs(null) >= abs(gap(*samples)) - 1e-12).mean()
+    )
+    assert test.smallest_p_value == 1 / len(null) and not result.is_association
+
+
+def test_counterbalanced_pairs_give_the_paired_test_and_say_when_there_are_too_few(rng):
+    frame = weeks(rng, [0, 1, 1, 0, 1, 0, 0, 1], effect=9)
+    result = analyse(frame)
+    assert result.conf_int() == pytest.approx(
+        stats.ttest_rel(*week_means(frame)).confidence_interval()
+    )
+    assert result.randomisation_test.p_value == 2 / 16 and "pairs" in result.design
+    assert "too few periods for any result" in result.summary()
+    assert "too few" not in result.summary(level=0.8)
+
+
+def test_a_sampled_randomisation_test_agrees_with_the_t_test(rng):
+    frame = weeks(rng, rng.integers(2, size=150), effect=0.1)
+    test = analyse(frame).randomisation_test
+    assert not test.exact
+    assert test.p_value == pytest.approx(stats.ttest_ind(*week_means(frame)).pvalue, abs=0.02)
+
+
+@given(st.integers(0, 10**6))
+def test_the_randomisation_test_never_rejects_more_than_its_level(seed):
+    frame = weeks(np.random.default_rng(seed), [0] * 6, length=1)
+    p_values = np.array(
+        [
+            analyse(frame.assign(a=np.isin(range(6), chosen) * 1)).randomisation_test.p_value
+            for chosen in itertools.combinations(range(6), 2)
+        ]
+    )
+    assert all((p_values <= p).mean() <= p + 1e-12 for p in p_values)
+
+
+def test_changing_probabilities_are_weighted_for(rng):
+    chance = np.repeat([0.15, 0.85], 300)
+    frame = weeks(rng, 1 * (rng.random(600) < chance), length=2, effect=0)
+    frame = frame.assign(p=chance.repeat(2), y=frame["y"] + 5 * chance.repeat(2))
+    result = analyse(frame, propensity="p")
+    assert abs(result.estimate) < 2.5 * result.std_error < 0.8 and result.randomisation_test is None
+
+
+def test_a_series_of_trials_gives_each_persons_effect_and_the_populations(rng):
+    people = {
+        name: weeks(rng, np.roll([0, 0, 0, 1, 1, 1], 3 * i), effect=i)
+        for i, name in enumerate("pqrs")
+    }
+    frame = pd.concat(
+        [one.assign(who=name, y=one["y"] + 50 * rng.random()) for name, one in people.items()]
+    )
+    frame = pd.concat(
+        [frame, weeks(rng, [1, 1]).assign(who="t"), weeks(rng, [0, 1]).assign(who="u", y=np.nan)]
+    )
+    result = analyse(frame, id="who")
+    table = result.by_participant()
+    for name, one in people.items():
+        assert tuple(table.loc[name, ["lower", "upper"]]) == pytest.approx(analyse(one).conf_int())
+    expected = stats.ttest_1samp(table["estimate"], 0).confidence_interval()
+    assert result.across_participants().conf_int() == pytest.approx(expected)
+    assert result.std_error == pytest.approx(np.linalg.norm(table["std_error"]) / 4)
+    assert result.n_participants == 4 and "no comparison of their own (1)" in result.summary()
+
+
+def test_a_two_period_crossover_cancels_the_change_between_periods(rng):
+    orders = [[0, 1]] * 7 + [[1, 0]] * 3
+    frame = pd.concat(weeks(rng, order).assign(who=who) for who, order in enumerate(orders))
+    plain = analyse(frame, id="who")
+    trended = analyse(frame.assign(y=frame["y"] + 30 * frame["week"]), id="who")
+    assert trended.conf_int() == pytest.approx(plain.conf_int())
+    assert plain.degrees_of_freedom == 8 and plain.by_participant()["lower"].isna().all()
+
+
+def test_one_arm_for_each_person_compares_people(rng):
+    frame = weeks(rng, [0, 1, 1, 0, 0, 1, 1], length=9)
+    expected = stats.ttest_ind(*week_means(frame)).confidence_interval()
+    assert analyse(frame, id="week").conf_int() == pytest.approx(expected)
+
+
+def test_several_readings_a_day_share_their_time_and_may_come_in_any_order(rng):
+    frame = weeks(rng, [0, 1, 1, 0, 0, 1, 1], length=3)
+    shuffled = frame.sample(frac=1, random_state=0)
+    for result in (analyse(shuffled, time="week"), analyse(shuffled)):
+        assert (
+            result.estimate == pytest.approx(analyse(frame).estimate) and len(result.periods) == 7
+        )
+
+
+def test_a_label_that_comes_back_starts_a_new_period(rng):
+    frame = weeks(rng, [0, 1, 0, 1])
+    result = analyse(frame.assign(week=frame["a"].map({0: "A", 1: "B"})))
+    assert (
+        result.conf_int() == analyse(frame).conf_int() and "strictly alternate" in result.summary()
+    )
+
+
+def test_an_order_that_was_not_drawn_is_doubted(rng):
+    frame = pd.concat(weeks(rng, [0, 1, 0, 1]).assign(who=who) for who in range(5))
+    with pytest.warns(InferenceWarning, match="order does not look random.*--not-randomised"):
+        analyse(frame, id="who")
+
+
+def test_phases_give_least_squares_with_the_error_of_the_true_autocorrelation(rng):
+    a, x = np.repeat([0, 1] * 3, 500), rng.normal(size=3000)
+    frame = pd.DataFrame({"a": a, "x": x + a, "y": a + x + drifting(rng, 3000, 0.7)})
+    result = estimate_value(frame, "a", "y", None, Context({"y": 1}, ["x"]), randomised=False)
+    shares = np.linalg.pinv(np.column_stack([np.ones(3000), a, frame["x"]]))[1]
+    assert result.estimate == pytest.approx(shares @ frame["y"]) and result.is_association
+    true_variance = shares @ toeplitz(0.7 ** np.arange(3000)) @ shares
+    assert result.std_error == pytest.approx(np.sqrt(true_variance), rel=0.12)
+
+
+@pytest.mark.parametrize("propensity", [0.5, None])
+def test_undeclared_phases_give_the_unshrunken_difference_and_no_trust(rng, propensity):
+    frame = weeks(rng, [0, 1], length=60)
+    with pytest.warns(InferenceWarning, match="runs of 60 steps"):
+        result = estimate_value(frame, "a", "y", propensity, rule=1, baseline=0)
+    assert result.estimate == pytest.approx(gap(*week_means(frame)))
+    assert result.conf_int() == analyse(frame).conf_int() and "association" in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "message"),
+    [
+        ({"week": np.arange(30) // 7}, {}, "treatment changes within period 0.*row 5"),
+        ({"week": np.nan}, {}, "must name a group in every row"),
+        ({}, {"washout": 5}, "leaves no outcome"),
+        ({}, {"period": None, "washout": 1}, "counted within periods"),
+        ({}, {"rule": lambda contexts: 1}, "average effect only"),
+        ({}, {"period": "weak"}, "Did you mean 'week'"),
+    ],
+)
+def test_mistakes_are_named(rng, edit, options, message):
+    with pytest.raises(InputError, match=message):
+        analyse(weeks(rng, [0, 1, 1, 0, 1, 1]).assign(**edit), **options)

@@ -1,0 +1,60 @@
+"""The scored steps and the rules on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hal.blip.design_checks import Doubt
+from hal.blip.precision import pooled_variance, small_sample_error
+from hal.common.arrays import Floats, Integers, RowChoice
+from hal.common.estimate import Estimate
+from tmle.rules import Rule
+from tmle.series import Series
+from tmle.targeting import Nuisance, Targeted, target
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """All that an estimate on any part of the scored steps needs."""
+
+    series: Series
+    first: int  # the scored steps of the series that a warm-up leaves out
+    rules: tuple[Rule, ...]  # the rule, and the baseline if there is one
+    fitted: tuple[Nuisance, ...]  # for each rule, as `final` has a Q of its own
+    decisions: tuple[Floats, ...]
+    inflation: float  # of the standard error, for what the outcome model has absorbed
+    doubts: tuple[Doubt, ...]
+    seed: int
+    # These two cover the warm-up too, and fit only when asked.
+    honest_arms: Callable[[], Floats]
+    latest_rule: Callable[[], Floats]
+
+    @property
+    def contexts(self) -> pd.DataFrame:
+        return self.series.contexts.iloc[self.first :]
+
+    @property
+    def position(self) -> Integers:
+        return self.series.position[self.first :]
+
+    @property
+    def in_sample(self) -> bool:
+        return "final" in self.rules
+
+    def fit(
+        self, rows: RowChoice, method: Callable[[Nuisance, Floats], Targeted] = target
+    ) -> Targeted:
+        fits = [
+            method(fitted.take(rows), treat[rows])
+            for fitted, treat in zip(self.fitted, self.decisions, strict=True)
+        ]
+        return fits[0] - fits[1] if len(fits) > 1 else fits[0]
+
+    def estimate(self, rows: RowChoice, fit: Targeted | None = None) -> Estimate:
+        """Return the estimate from some steps, given their fit if it is at hand."""
+        fit, fitted = fit or self.fit(rows), self.fitted[0].take(rows)
+        variance = pooled_variance(fitted.data.y - fitted.data.taken(fitted.arms))
+        error, freedom = small_sample_error(fit.influence, fit.weights, variance)
+        centre, error = float(fit.values.mean()), error * self.inflation
+        return Estimate(centre, error, len(fit.values), degrees_of_freedom=freedom)
