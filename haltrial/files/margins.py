@@ -47,7 +47,7 @@ def _is_measured(cells: pd.Series) -> bool:
 
 def _is_units(body: _Body, row: list[str], rest: slice) -> bool:
     """No cell is like those below it, and some column of numbers or dates has a word."""
-    found = False
+    found = not any(body.cells(row))  # a dash for each column that has no unit
     for position, text in enumerate(body.cells(row)):
         if text is None:
             continue

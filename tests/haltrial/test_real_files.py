@@ -171,6 +171,7 @@ def test_blip_takes_unavailable_rows_and_missing_outcomes(haltrial, frame):
     ("before", "after", "note"),
     [
         (",0/1,mg/dl\n", "", "Row 2 holds units"),
+        ("-,-,\n", "", "Row 2 holds units"),
         ("Which site?,Sent?,Score\nQ1,Q2,Q3\n", "", "Row 3 holds units"),
         ("", "Total,41,250.2\n", "Row 82 holds totals"),
         ("", "\nMean:,0.5,3.1\nSD\n", "Row 84 holds totals"),
