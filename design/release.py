@@ -1,4 +1,4 @@
-"""A digest of the code that fits models, by which a later run knows whether it is the same."""
+"""A digest of the code and the processor that fit models, by which a later run knows them."""
 
 import hashlib
 from functools import cache
@@ -14,4 +14,8 @@ def release() -> str:
     root = Path(__file__).parents[1]
     sources = sorted(path for package in PACKAGES for path in (root / package).rglob("*.py"))
     parts = [*map(Path.read_bytes, sources), *(metadata.version(x).encode() for x in _LIBRARIES)]
+    # Another processor rounds differently, which can send a posterior's chains another way.
+    from llvmlite.binding import get_host_cpu_name
+
+    parts.append(get_host_cpu_name().encode())
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]

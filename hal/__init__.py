@@ -7,6 +7,8 @@ from hal.common.lazy import offer
 if TYPE_CHECKING:
     from hal.blip.design_checks import Doubt
     from hal.blip.lasso import HALBlip
+    from hal.blip.posterior import PosteriorBlip
+    from hal.blip.variation import Variation
     from hal.common.errors import ComputeError, ConflictError, DamagedFileError, InputError
     from hal.common.estimate import Estimate
     from hal.loading import load
@@ -25,8 +27,10 @@ __all__ = [
     "HALPath",
     "HALRegressor",
     "InputError",
+    "PosteriorBlip",
     "RollingOrigin",
     "RollingWindow",
+    "Variation",
     "load",
 ]
 
@@ -34,6 +38,8 @@ __getattr__, __dir__ = offer(
     __name__,
     {
         "hal.blip.lasso": ["HALBlip"],
+        "hal.blip.posterior": ["PosteriorBlip"],
+        "hal.blip.variation": ["Variation"],
         "hal.blip.design_checks": ["Doubt"],
         "hal.common.errors": ["ComputeError", "ConflictError", "DamagedFileError", "InputError"],
         "hal.common.estimate": ["Estimate"],

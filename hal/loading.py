@@ -5,12 +5,13 @@ from os import PathLike
 import msgspec
 
 from hal.blip.lasso import BlipRecord, HALBlip
+from hal.blip.posterior import PosteriorBlip, PosteriorRecord
 from hal.models import parameters, saving
 from hal.models.estimators import HALClassifier, HALRegressor
 from hal.models.fit import FitRecord
 from hal.models.records import reading
 
-Model = HALRegressor | HALClassifier | HALBlip
+Model = HALRegressor | HALClassifier | HALBlip | PosteriorBlip
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -20,6 +21,9 @@ def load(path: str | PathLike[str]) -> Model:
         arguments = parameters.decode_all(document.parameters)
         if document.kind == "HALBlip":
             return HALBlip(**arguments).restore(msgspec.convert(document.state, BlipRecord))
+        if document.kind == "PosteriorBlip":
+            record = msgspec.convert(document.state, PosteriorRecord)
+            return PosteriorBlip(**arguments).restore(record)
         kind = {"HALRegressor": HALRegressor, "HALClassifier": HALClassifier}[document.kind]
         model: Model = kind(**arguments).restore(msgspec.convert(document.state, FitRecord))
         return model

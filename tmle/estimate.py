@@ -68,9 +68,11 @@ def estimate_value(
         The logged P(treatment = 1), the paper's g. None estimates it from the context.
     context
         What the effect may depend on. By default nothing.
-    rule : "sequential", "final", 0, 1, a probability, or a function
+    rule : "sequential", "final", "steered", 0, 1, a probability, or a function
         "sequential" scores each step under the rule learnt before it. "final" is the paper's: the
-        last rule on all steps, which is optimistic. A function takes the DataFrame of contexts and
+        last rule on all steps, which is optimistic. "steered" is an adaptive trial's own: the arm
+        that its logged propensity favoured, from the first step at which it favoured one.
+        A function takes the DataFrame of contexts and
         returns a treatment, or a probability of treating, for each row.
     baseline
         Another rule, whose value is subtracted. Rule 1 against baseline 0 is the average effect.
@@ -185,6 +187,8 @@ def estimate_series(
     data, n_steps = series.data, len(series.position)
     checks.check_count("warm_up", warm_up, 2)
     first = warm_up if "sequential" in rules.values() else 0
+    if "steered" in rules.values():
+        first = max(first, _first_steered(series))
     if n_steps <= first:
         raise TooFewRows(
             "The series is too short: the sequential rule needs more than its warm-up "
@@ -202,12 +206,15 @@ def estimate_series(
 
     fitted, decisions = [], []
     for argument, given in rules.items():
-        if isinstance(given, str):
+        is_learnt = given in ("sequential", "final")
+        if given == "steered":
+            decisions.append((np.sign(data.propensity[first:] - 0.5) + 1) / 2)
+        elif isinstance(given, str):
             learnt = learner.fit_outcome(data).arms(data.X) if given == "final" else forward()
             decisions.append(best_arm(learnt[:, first:], smaller_is_better))
         else:
             decisions.append(apply_fixed(argument, given, series.contexts.iloc[first:]))
-        arms = learnt if isinstance(given, str) and series.has_propensity else honest()
+        arms = learnt if is_learnt and series.has_propensity else honest()
         fitted.append(Nuisance(data, seen, arms, series.bounds).take(slice(first, None)))
     scoring = Scoring(
         series=series,
@@ -216,6 +223,8 @@ def estimate_series(
         fitted=tuple(fitted),
         decisions=tuple(decisions),
         inflation=inflation,
+        data=data,
+        seen=seen,
         doubts=check_design(data, series.has_propensity, ordered=True),
         seed=seed,
         honest_arms=honest,
@@ -229,6 +238,15 @@ def estimate_series(
         _scoring=scoring,
         _fit=fit,
     )
+
+
+def _first_steered(series: Series) -> int:
+    """Count the scored steps before the trial first favoured an arm."""
+    if not series.has_propensity:
+        raise InputError("The 'steered' rule is read from the logged propensity. Name its column.")
+    if not (steered := series.data.propensity != 0.5).any():
+        raise TooFewRows("No rule has steered this trial: every probability is one half.")
+    return int(steered.argmax())
 
 
 def _latest_rule(data: Observations, learner: Learner, smaller_is_better: bool) -> Floats:

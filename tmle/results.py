@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hal import Estimate, HALBlip
+from hal import Estimate, HALBlip, PosteriorBlip
 from hal.blip.nuisance import pseudo_outcome
+from hal.blip.preparation import Prepared
 from hal.common import checks
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.common.errors import InputError, TooFewRows
@@ -227,6 +228,15 @@ class ValueEstimate(Estimate):
         options.setdefault("random_state", self._scoring.seed)
         groups = fitted.data.participant if self.n_participants > 1 else None
         return HALBlip(**options).fit_pseudo_outcome(self.contexts, values, groups=groups)
+
+    def fit_posterior(self, **options: Any) -> PosteriorBlip:
+        """As `fit_blip`, for `PosteriorBlip`. It learns from the warm-up's steps too."""
+        options.setdefault("random_state", self._scoring.seed)
+        return PosteriorBlip(time_ordered=True, **options).fit_prepared(self.prepared())
+
+    def prepared(self) -> Prepared:
+        """Internal: return the series as a blip takes it."""
+        return self._scoring.prepared()
 
     def summary(self, level: float = 0.95) -> str:
         """Describe the estimate, its assumptions and its diagnostics."""

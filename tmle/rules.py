@@ -14,8 +14,8 @@ from hal.common.frames import in_order_of
 
 #: A probability of treating, or a function that gives one for each row of a table of contexts.
 FixedRule: TypeAlias = float | Callable[[pd.DataFrame], Vector]
-Rule: TypeAlias = Literal["sequential", "final"] | FixedRule
-LEARNT = ("sequential", "final")
+Rule: TypeAlias = Literal["sequential", "final", "steered"] | FixedRule
+LEARNT = ("sequential", "final", "steered")
 
 
 def check_rule(argument: str, rule: object) -> None:
@@ -23,8 +23,8 @@ def check_rule(argument: str, rule: object) -> None:
         return
     if not (isinstance(rule, numbers.Real) and 0 <= float(rule) <= 1):
         raise InputError(
-            f"{argument} must be 'sequential', 'final', 0, 1, a probability of treating, or a "
-            f"function of the contexts; got {rule!r}."
+            f"{argument} must be 'sequential', 'final', 'steered', 0, 1, a probability of "
+            f"treating, or a function of the contexts; got {rule!r}."
         )
 
 
@@ -33,6 +33,7 @@ def describe_rule(rule: Rule) -> str:
         return {
             "sequential": "the rule learnt so far at each step",
             "final": "the rule learnt from all steps",
+            "steered": "the rule that steered the trial",
         }[rule]
     if callable(rule):
         return f"the rule {getattr(rule, '__name__', 'given').replace('<lambda>', 'given')}"

@@ -1,14 +1,17 @@
 """The scored steps and the rules on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from hal.blip.design_checks import Doubt
-from hal.blip.precision import pooled_variance, small_sample_error
+from hal.blip.observations import Observations
+from hal.blip.precision import is_binary, pooled_variance, small_sample_error
+from hal.blip.preparation import Fitted, Prepared, assemble
 from hal.common.arrays import Floats, Integers, RowChoice
 from hal.common.estimate import Estimate
+from hal.models.encoding import Encoder
 from tmle.rules import Rule
 from tmle.series import Series
 from tmle.targeting import Nuisance, Targeted, target
@@ -26,7 +29,9 @@ class Scoring:
     inflation: float  # of the standard error, for what the outcome model has absorbed
     doubts: tuple[Doubt, ...]
     seed: int
-    # These two cover the warm-up too, and fit only when asked.
+    # These cover the warm-up too. The last two fit only when asked.
+    data: Observations
+    seen: Floats
     honest_arms: Callable[[], Floats]
     latest_rule: Callable[[], Floats]
 
@@ -42,6 +47,16 @@ class Scoring:
     def in_sample(self) -> bool:
         return "final" in self.rules
 
+    def prepared(self) -> Prepared:
+        """Return the series as a blip takes it, with this analysis's models."""
+        contexts = self.series.contexts
+        if not contexts.shape[1]:
+            contexts = contexts.assign(**{"(no covariates)": 0.0})
+        encoder, X = Encoder.learn(contexts)
+        data = replace(self.data, X=X, names=[*encoder.feature_names(), "treatment"])
+        fitted = Fitted(data, self.honest_arms(), self.seen, self.inflation)
+        return assemble(encoder, data, fitted, self.doubts, self.series.has_propensity, True)
+
     def fit(
         self, rows: RowChoice, method: Callable[[Nuisance, Floats], Targeted] = target
     ) -> Targeted:
@@ -55,6 +70,8 @@ class Scoring:
         """Return the estimate from some steps, given their fit if it is at hand."""
         fit, fitted = fit or self.fit(rows), self.fitted[0].take(rows)
         variance = pooled_variance(fitted.data.y - fitted.data.taken(fitted.arms))
-        error, freedom = small_sample_error(fit.influence, fit.weights, variance)
+        error, freedom = small_sample_error(
+            fit.influence, fit.weights, variance, is_binary(fitted.data.y)
+        )
         centre, error = float(fit.values.mean()), error * self.inflation
         return Estimate(centre, error, len(fit.values), degrees_of_freedom=freedom)

@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from hal.blip.observations import Observations
+from hal.blip.precision import is_binary
 from hal.common.arrays import Floats, RowChoice
 from hal.common.errors import TooFewRows
 
@@ -34,7 +35,7 @@ class Nuisance:
         For a skewed outcome that is far from any usual value, so it is kept between the quartiles.
         """
         guess, y = sum(self.bounds) / 2, self.data.y[~np.isnan(self.data.y)]
-        if np.isnan(self.arms).any() and len(np.unique(y)) > 2:
+        if np.isnan(self.arms).any() and not is_binary(y):
             guess = np.clip(guess, *np.quantile(y, [0.25, 0.75]))
         return np.nan_to_num(self.arms, nan=guess)
 

@@ -118,7 +118,7 @@ def sound(cell: tuple[Any, ...], seed: np.random.SeedSequence) -> dict[str, Any]
 
 
 def main() -> None:
-    run, options = start(__doc__, 1000, tables="misstated,periods,estimated,sound")
+    run, options = start(__doc__, 400, tables="misstated,periods,estimated,sound")
     if "misstated" in options.tables:
         header("really", "covers, %", "warns, %", "covers or warns, %")
         for seed, (name, make) in enumerate(MISSTATED.items()):

@@ -6,6 +6,7 @@ from sklearn.base import BaseEstimator
 from design.sampling.base import Evidence
 from design.sampling.models import (
     DirectBlip,
+    DrawnBlip,
     EnsembleBlip,
     LassoBlip,
     LinearBlip,
@@ -14,12 +15,15 @@ from design.sampling.models import (
     UncertainBlip,
 )
 from hal import HALBlip
+from hal.blip.bayes.sampling import Problem, sample
 from hal.blip.learner import MOST_PAIRED, Learner, quick_settings
 from hal.blip.spread import IntervalMethod
 from hal.common.arrays import Floats
 from hal.common.threads import one_thread
 
 _RESAMPLES = 100
+_DRAWS, _SWEEPS = 200, 50
+_INTERCEPT_PRECISION = 1.0  # the average effect is unlikely to be several times the noise
 
 
 def _known(evidence: Evidence) -> tuple[Floats, Floats, Floats]:
@@ -50,6 +54,22 @@ def learn_ensemble(evidence: Evidence) -> EnsembleBlip:
     fits = evidence.fit_outcome(), evidence.fit_outcome(Learner(None, 0, splines=True))
     direct = learn_uncertain(evidence, "undersmoothed", weighted=True)
     return EnsembleBlip(direct, tuple(map(OutcomeBlip, fits)))
+
+
+def learn_posterior(evidence: Evidence) -> DrawnBlip:
+    """Fit the outcome itself, which is less noisy than its pseudo-outcome where one arm is rare."""
+    known = ~np.isnan(evidence.outcome)
+    X, n_rows = evidence.features[known], int(known.sum())
+    problem = Problem(
+        X,
+        evidence.outcome[known],
+        evidence.treatment[known] - 0.5,
+        column=range(X.shape[1]),
+        extra=np.zeros((n_rows, 0)),
+        intercept_precision=_INTERCEPT_PRECISION,
+    )
+    draws = sample(problem, _DRAWS, _SWEEPS, np.random.default_rng(n_rows), doublings=0).draws
+    return DrawnBlip(draws)
 
 
 def learn_point(evidence: Evidence, from_outcome: bool, learner: BaseEstimator | None) -> PointBlip:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hal.blip.bayes.draws import Draws
 from hal.blip.regression import Regression
 from hal.blip.spread import Spread
 from hal.common.arrays import Floats
@@ -70,6 +71,17 @@ class EnsembleBlip:
         centre, error = self.direct.centre_and_error(row)
         total = centre + sum(other.blip(row) for other in self.others)
         return total / (1 + len(self.others)), error
+
+
+@dataclass(frozen=True)
+class DrawnBlip:
+    """Draws from the posterior over the HAL basis."""
+
+    draws: Draws
+
+    def centre_and_error(self, row: Floats) -> tuple[float, float]:
+        values = self.draws.at(row)
+        return float(values.mean()), float(values.std())
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from design.sampling.base import Choice, Evidence, Sampler, Step
-from design.sampling.models import EnsembleBlip, LinearBlip, PointBlip, UncertainBlip
+from design.sampling.models import DrawnBlip, EnsembleBlip, LinearBlip, PointBlip, UncertainBlip
 from hal.blip.spread import METHODS, IntervalMethod
 from hal.common import checks
 from hal.common.errors import InputError
@@ -146,14 +146,13 @@ class _IntervalSampler(_Bounded):
 
     level: float = 0.95
     floor: Schedule = 0.01
-    learner: "BaseEstimator | None" = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._schedule("floor")
         checks.check_between("level", self.level, 0, 1)
 
-    def choose(self, model: UncertainBlip | EnsembleBlip, step: Step) -> Choice:
+    def choose(self, model: UncertainBlip | EnsembleBlip | DrawnBlip, step: Step) -> Choice:
         """Apply G to the interval's centre and half-width."""
         blip, error = model.centre_and_error(step.features[0])
         half = _normal_multiple(self.level) * error
@@ -177,6 +176,7 @@ class HALCISampler(_IntervalSampler):
         As in `hal.HALBlip.predict_interval`.
     """
 
+    learner: "BaseEstimator | None" = None
     method: IntervalMethod = "selected_basis"
 
     def __post_init__(self) -> None:
@@ -200,12 +200,31 @@ class HALEnsembleSampler(_IntervalSampler):
     """
 
     level: float = 0.2
+    learner: "BaseEstimator | None" = None
 
     def learn(self, evidence: Evidence) -> EnsembleBlip:
         """Make the three fits."""
         from design.sampling.learning import learn_ensemble
 
         return learn_ensemble(evidence)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HALPosteriorSampler(_IntervalSampler):
+    """The paper's HAL-CI scheme, on the blip of `hal.PosteriorBlip`'s model.
+
+    ``c``, ``level`` and ``floor`` are as in `HALCISampler`. The interval is a multiple of the
+    posterior's standard deviation. At this low level it steers the trial, and is not for reporting.
+    """
+
+    level: float = 0.2
+    floor: Schedule = 0.005
+
+    def learn(self, evidence: Evidence) -> DrawnBlip:
+        """Draw from the posterior."""
+        from design.sampling.learning import learn_posterior
+
+        return learn_posterior(evidence)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -292,6 +311,7 @@ SAMPLERS: dict[str, type[BalancedSampler | _Bounded]] = {
     "smooth": SmoothSampler,
     "hal-ci": HALCISampler,
     "hal-ensemble": HALEnsembleSampler,
+    "hal-posterior": HALPosteriorSampler,
     "thompson": ThompsonSampler,
     "contrast": ContrastSampler,
     "linear-thompson": LinearThompsonSampler,

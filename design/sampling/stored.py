@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from design.sampling.models import EnsembleBlip, LassoBlip, OutcomeBlip, UncertainBlip
+from design.sampling.models import DrawnBlip, EnsembleBlip, LassoBlip, OutcomeBlip, UncertainBlip
+from hal.blip.bayes.draws import DrawsRecord
 from hal.blip.regression import ConstantRegression, HALRegression
 from hal.blip.spread import SpreadRecord
 from hal.models.records import FunctionRecord, Index, Matrix, Record, read_floats, require, to_json
@@ -56,7 +57,14 @@ class _Ensemble(Record, frozen=True, tag="ensemble"):
         return EnsembleBlip(self.direct.read(n_features), others)
 
 
-_Stored = _Constant | _Outcome | _Lasso | _Uncertain | _Ensemble
+class _Drawn(Record, frozen=True, tag="drawn"):
+    draws: DrawsRecord
+
+    def read(self, n_features: int) -> DrawnBlip:
+        return DrawnBlip(self.draws.read(n_features))
+
+
+_Stored = _Constant | _Outcome | _Lasso | _Uncertain | _Ensemble | _Drawn
 
 
 def _outcome_record(model: OutcomeBlip) -> _Constant | _Outcome:
@@ -81,6 +89,8 @@ def write_model(model: object) -> str:
             return to_json(_Lasso(FunctionRecord.of(function)))
         case UncertainBlip():
             return to_json(_uncertain_record(model))
+        case DrawnBlip(draws):
+            return to_json(_Drawn(DrawsRecord.of(draws)))
         case EnsembleBlip(direct, others):
             return to_json(_Ensemble(_uncertain_record(direct), [*map(_outcome_record, others)]))
     raise TypeError(f"a trial file cannot hold a {type(model).__name__}")

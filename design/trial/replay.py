@@ -31,16 +31,17 @@ def verify(
     if not any(map(is_foreign, _refits(entries))):
         return replay(lambda _: False)
     try:
-        found, reason = replay(lambda _: False), "this release fits them differently"
+        found, reason = replay(lambda _: False), "they come out differently here"
         if found.ok:
             return found
     except ComputeError as error:
-        reason = f"they could not be fitted again here ({error.__cause__})"
+        reason = f"they could not be fitted again ({error.__cause__})"
     found = replay(is_foreign)
     if not found.ok:
         return found
     note = (
-        f"{found.n_stored_models:,} models were fitted by another release, and {reason}. Their "
+        f"{found.n_stored_models:,} models were fitted by another release or processor, and "
+        f" {reason}. Their "
         "probabilities and draws were checked against the stored models."
     )
     return replace(found, note=note)

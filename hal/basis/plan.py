@@ -81,6 +81,11 @@ def lay_out(levels: Integers, shape: tuple[int, ...], with_corner: bool) -> Plan
     return Plan(points.T, count + np.arange(count), row_cell[:n_rows], steps, 2 * (count + _SPARES))
 
 
+def grid_steps(shape: tuple[int, ...]) -> Integers:
+    """Return the steps for a section with a knot in every cell of its grid."""
+    return _grid(shape)[0]
+
+
 @lru_cache(maxsize=64)
 def _grid(shape: tuple[int, ...]) -> tuple[Integers, Integers]:
     """Return the steps of suffix sums along each axis of a full grid, and its cells' levels."""

@@ -98,6 +98,32 @@ def _knot_factors(basis: Basis, section: int, monomial: int, out: Floats) -> Non
                 out[j] *= multiple * basis.knot_unit[knots[j, slot]]
 
 
+@helper
+def sum_rows(row_cell: Integers, factor: Floats, rows: Floats, cells: Floats) -> None:
+    """Add each row, times its factor, to its cell."""
+    for i in range(len(row_cell)):
+        at, value = row_cell[i] * LANES, load(rows, i * LANES)
+        store(cells, at, multiply_add(value, splat(factor[i]), load(cells, at)))
+
+
+@helper
+def spread_cells(row_cell: Integers, factor: Floats, cells: Floats, rows: Floats) -> None:
+    """Add to each row its cell, times its factor."""
+    for i in range(len(row_cell)):
+        value = load(cells, row_cell[i] * LANES)
+        store(rows, i * LANES, multiply_add(value, splat(factor[i]), load(rows, i * LANES)))
+
+
+@helper
+def run_steps(steps: Integers, cells: Floats) -> None:
+    """Follow a plan's steps, which leave in each knot's cell the sum at or above it."""
+    total = splat(0.0)
+    for step in range(len(steps)):
+        source, at = steps[step, 0], steps[step, 1] * LANES
+        total = add_if(source & 1 == 1, total, load(cells, (source >> 1) * LANES))
+        store(cells, at, add(load(cells, at), total))
+
+
 @kernel
 def correlate(basis: Basis, residual: Floats, scratch: Scratch, out: Floats) -> None:
     """Set ``out`` (n_columns, LANES) to the transposed basis times ``residual`` (n_rows, LANES)."""
@@ -113,18 +139,11 @@ def correlate(basis: Basis, residual: Floats, scratch: Scratch, out: Floats) -> 
                 row_cell = basis.row_cell[section, start : start + _BLOCK]
                 if splines:
                     _row_factors(basis, section, passes[p, 1], start, row_factor[: len(row_cell)])
-                for i in range(len(row_cell)):
-                    at, value = row_cell[i] * LANES, load(rows, i * LANES)
-                    store(cells, at, multiply_add(value, splat(row_factor[i]), load(cells, at)))
+                sum_rows(row_cell, row_factor, rows, cells)
 
         for p in range(len(passes)):
             section, monomial, cells = passes[p, 0], passes[p, 1], scratch.cells[passes[p, 2] :]
-            steps = basis.steps[basis.first_step[section] : basis.first_step[section + 1]]
-            total = splat(0.0)
-            for step in range(len(steps)):
-                source, at = steps[step, 0], steps[step, 1] * LANES
-                total = add_if(source & 1 == 1, total, load(cells, (source >> 1) * LANES))
-                store(cells, at, add(load(cells, at), total))
+            run_steps(basis.steps[basis.first_step[section] : basis.first_step[section + 1]], cells)
             if splines:
                 _knot_factors(basis, section, monomial, knot_factor)
             first = basis.first_column[section]
@@ -175,10 +194,4 @@ def accumulate(basis: Basis, coef: Floats, used: Booleans, scratch: Scratch, out
                 row_cell = basis.row_cell[section, start : start + _BLOCK]
                 if splines:
                     _row_factors(basis, section, passes[p, 1], start, row_factor[: len(row_cell)])
-                for i in range(len(row_cell)):
-                    value = load(cells, row_cell[i] * LANES)
-                    store(
-                        rows,
-                        i * LANES,
-                        multiply_add(value, splat(row_factor[i]), load(rows, i * LANES)),
-                    )
+                spread_cells(row_cell, row_factor, cells, rows)

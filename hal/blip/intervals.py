@@ -56,10 +56,8 @@ def undersmoothed_alpha(model: HALRegressor, X: Floats, y: Floats) -> float:
 
     Cross-validation often drops a weak effect altogether, and an interval around what is left
     misses it, so alpha is capped in proportion to the noise. Where the blip clearly varies, the
-    bias is shrinkage, and alpha is lowered in any case. Splines have no common scale for a cap.
+    bias is shrinkage, and alpha is lowered in any case.
     """
-    if model.smoothness_.any():
-        return float(model.alpha_ / 2)
     alpha, risks = float(model.alpha_), model.path_.cv_risk
     if risks is None:
         noise = np.mean((y - model.function_(X)) ** 2)

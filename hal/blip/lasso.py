@@ -1,16 +1,18 @@
 """The blip, or conditional treatment effect, with intervals."""
 
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Self
 
+import msgspec
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from hal.blip import subgroups
+from hal.blip.base import BaseBlip, read_estimate
 from hal.blip.design_checks import Doubt
 from hal.blip.intervals import (
     feature_quantiles,
@@ -19,16 +21,17 @@ from hal.blip.intervals import (
     sandwich,
     undersmoothed_alpha,
 )
-from hal.blip.preparation import prepare, read_groups, read_rows
+from hal.blip.learner import MOST_PAIRED, quick_settings
+from hal.blip.preparation import Prepared
 from hal.blip.spread import METHODS, IntervalMethod, Spread, SpreadRecord
-from hal.common import checks, vectors
-from hal.common.arrays import ColumnKey, Floats, Integers, Table, Vector
+from hal.blip.subgroups import Subgroup
+from hal.common import checks
+from hal.common.arrays import Floats, Integers, Table
 from hal.common.errors import InputError
-from hal.common.estimate import Estimate, clustered_mean, critical_value
-from hal.common.frames import Aligner
+from hal.common.estimate import critical_value
 from hal.common.limits import check_limit
 from hal.common.seeds import Seed, make_generator
-from hal.models import parameters, plots, saving
+from hal.models import parameters, saving
 from hal.models.arguments import (
     Auto,
     KnotCounts,
@@ -36,7 +39,6 @@ from hal.models.arguments import (
     Smoothness,
     Splits,
 )
-from hal.models.base import note_inputs
 from hal.models.encoding import Encoder
 from hal.models.estimators import HALRegressor
 from hal.models.fit import FitRecord
@@ -44,9 +46,10 @@ from hal.models.records import Matrix, Record, read_floats, require
 from hal.solver.bootstrap import bootstrap_coefficients
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 _MAX_RESAMPLES = 100_000
+_AS_STEPS = {"smoothness": 0, "n_knots": "auto", "alpha": None}
 _PASSED_ON = (
     "max_degree",
     "smoothness",
@@ -68,9 +71,10 @@ class BlipRecord(Record, frozen=True, omit_defaults=True):
     resamples: Matrix
     average_effect: object  # as `parameters.encode` writes its fields
     doubts: tuple[Doubt, ...] = ()
+    subgroups: list[Subgroup] = msgspec.field(default_factory=list)
 
 
-class HALBlip(BaseEstimator):
+class HALBlip(BaseBlip):
     """Estimate the blip B(x) = E[Y | x, treated] − E[Y | x, untreated].
 
     HAL regresses the doubly robust pseudo-outcome (the paper's D) on the covariates.
@@ -78,7 +82,7 @@ class HALBlip(BaseEstimator):
     Parameters
     ----------
     max_degree, smoothness, n_knots, sections, alpha, alpha_step, cv, n_jobs, verbose
-        As in `HALRegressor`. Steps are the default, as intervals around splines miss a jump.
+        As in `HALRegressor`. Steps are the default. The default interval always uses them.
     outcome_model : scikit-learn estimator, optional
         Learns the outcome (Q) from a DataFrame of the features and a last column, "treatment". HAL
         by default. A row's prediction never comes from a fit that saw its outcome.
@@ -140,65 +144,30 @@ class HALBlip(BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(
-        self,
-        X: Table,
-        y: Vector,
-        treatment: Vector,
-        propensity: Vector | None = None,
-        *,
-        groups: Vector | None = None,
-    ) -> Self:
-        """Fit to rows.
-
-        Parameters
-        ----------
-        y : array
-            A missing outcome is weighted for, with a warning.
-        treatment : array of 0 and 1
-        propensity : number, array or None
-            P(treatment = 1 | X), or None to estimate it.
-        groups : array, optional
-            Independent clusters, which folds, resamples and standard errors keep whole.
-        """
-        encoder, rows = read_rows(X, y, treatment, propensity, groups)
-        seed = int(make_generator(self.random_state).integers(2**31))
-        models = self.outcome_model, self.propensity_model
-        study = prepare(encoder, rows, *models, self.time_ordered, seed)
+    def _fit_study(self, study: Prepared) -> None:
         used = study.data.scored
-        self._fit(encoder, rows.X[used], study.pseudo_outcome[used], study.groups)
-        self.pseudo_outcome_, self.propensity_ = study.pseudo_outcome, study.data.propensity
-        self.average_effect_, self.doubts_ = study.effect, study.doubts
-        return self
+        X, values = study.data.X[used], study.pseudo_outcome[used]
+        self._fit_values(
+            study.encoder, X, values, np.ones(len(X)), study.groups, study.precision[used]
+        )
 
-    def fit_pseudo_outcome(
-        self,
-        X: Table,
-        pseudo_outcome: Vector,
-        sample_weight: Vector | None = None,
-        *,
-        groups: Vector | None = None,
-    ) -> Self:
-        """Fit to a pseudo-outcome of your own, whose conditional mean is the blip.
+    def _predict_unseen(self, study: Prepared, train: Integers, test: Integers) -> Floats:
+        X = study.data.X
+        model = HALRegressor(
+            max_degree=1 + (X.shape[1] <= MOST_PAIRED), **quick_settings(len(train))
+        )
+        return model.fit(X[train], study.pseudo_outcome[train], study.precision[train]).predict(
+            X[test]
+        )
 
-        Weights, such as inverse variances, serve the blip's fit and not the average effect.
-        """
-        encoder, features = Encoder.learn(X)
-        aligned, n_rows = Aligner(X), len(features)
-        name = "pseudo_outcome"
-        values = vectors.finite_vector(name, aligned(name, pseudo_outcome), n_rows)
-        units = read_groups(aligned("groups", groups), n_rows)
-        self._fit(encoder, features, values, units, aligned("sample_weight", sample_weight))
-        self.pseudo_outcome_, self.doubts_ = values, ()
-        return self
-
-    def _fit(
+    def _fit_values(
         self,
         encoder: Encoder,
         X: Floats,
         y: Floats,
+        weight: Floats,
         groups: Integers | None,
-        sample_weight: Vector | None = None,
+        precision: Floats | None = None,
     ) -> None:
         methods = (
             [self.interval_methods]
@@ -212,8 +181,7 @@ class HALBlip(BaseEstimator):
         generator = make_generator(self.random_state)
         options = {name: getattr(self, name) for name in _PASSED_ON}
         model = HALRegressor(**options, random_state=int(generator.integers(2**31)))
-        solve = model.fit_features(encoder, X, y, "squared_error", sample_weight, groups, None)
-        weight = vectors.check_weights(sample_weight, len(y))
+        solve = model.fit_features(encoder, X, y, "squared_error", weight, groups, None)
 
         units = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
         function = model.function_
@@ -221,6 +189,7 @@ class HALBlip(BaseEstimator):
         self.spreads_: dict[IntervalMethod, Spread] = {}
         self.resamples_ = np.zeros((0, 1 + len(function.coef)))
         self._quantiles = np.zeros((0, X.shape[1]))
+        self._subgroups: list[Subgroup] = []
         if "selected_basis" in methods:
             self.resamples_ = bootstrap_coefficients(
                 function.basis(X),
@@ -237,11 +206,15 @@ class HALBlip(BaseEstimator):
             self.spreads_["delta"] = sandwich(function, X, y, weight, units)
         if "undersmoothed" in methods:
             self._quantiles = feature_quantiles(X)
+            if model.smoothness_.any():
+                # An interval around splines misses a jump, so it is made around steps.
+                model = clone(model).set_params(**_AS_STEPS, cv=self.cv or 10)
+                solve = model.fit_features(encoder, X, y, "squared_error", weight, groups, None)
             path = solve(undersmoothed_alpha(model, X, y))
             richer = path.function(len(path.alphas) - 1)
             self.spreads_["undersmoothed"] = sandwich(richer, X, y, weight, units, pooled=True)
-        self.average_effect_ = clustered_mean(y, groups)
-        note_inputs(self, encoder)
+            looked_at = weight if precision is None else precision
+            self._subgroups = subgroups.find(X, y - function(X), looked_at, groups)
 
     def predict(self, X: Table) -> Floats:
         """Predict the blip."""
@@ -257,7 +230,9 @@ class HALBlip(BaseEstimator):
         ----------
         method : str
             "undersmoothed" is for reporting: a sandwich interval around a richer fit,
-            widened if need be to hold the estimate. The paper's "selected_basis" (a bootstrap of
+            widened to hold the estimate, and the own
+            interval of any small subgroup that leans away from it.
+            The paper's "selected_basis" (a bootstrap of
             the chosen terms) and "delta" (their sandwich) are narrower, and cover too rarely.
         """
         return self._limits(X, level, method, simultaneous=False)
@@ -292,30 +267,22 @@ class HALBlip(BaseEstimator):
             places = itertools.chain(
                 places, nudged(features, self._quantiles, used, self.average_effect_.n)
             )
-        lower = upper = model.function_(features)
+        lower = upper = fit = model.function_(features)
         for centre, error in map(spread, places):
             lower = np.minimum(lower, centre - multiple * error)
             upper = np.maximum(upper, centre + multiple * error)
-        return lower, upper
+        if method != "undersmoothed":
+            return lower, upper
+        freedom = self.average_effect_.degrees_of_freedom
+        return subgroups.stretch(self._subgroups, features, fit, (lower, upper), level, freedom)
 
     def summary(self) -> pd.DataFrame:
         """List the blip's terms, as `HALRegressor.summary` does."""
         check_is_fitted(self)
         return self.regressor_.summary()
 
-    def plot(
-        self, X: Table, column: ColumnKey, ax: "Axes | None" = None, level: float = 0.95
-    ) -> "Axes":
-        """Plot the blip and its band along a column, with the others at their median or mode."""
-        check_is_fitted(self)
-        return plots.plot_blip(
-            lambda rows: (self.predict(rows), *self.predict_band(rows, level)),
-            self.regressor_.fit_.encoder,
-            X,
-            column,
-            level,
-            ax,
-        )
+    def _plotted(self, X: Table, level: float) -> tuple[Floats, Floats]:
+        return self.predict_band(X, level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit and its intervals as versioned JSON, which `hal.load` reads."""
@@ -328,6 +295,7 @@ class HALBlip(BaseEstimator):
             self.resamples_.tolist(),
             parameters.encode(vars(self.average_effect_)),
             self.doubts_,
+            self._subgroups,
         )
         saving.write(path, self, record)
 
@@ -345,14 +313,7 @@ class HALBlip(BaseEstimator):
             and (n_quantiles > 0 or "undersmoothed" not in self.spreads_),
             "its quantiles are missing or out of order",
         )
-        effect = Estimate(**parameters.decode(record.average_effect))
-        require(
-            math.isfinite(effect.estimate)
-            and effect.std_error >= 0
-            and effect.n > 0
-            and effect.degrees_of_freedom > 0,
-            "its average effect is not an estimate",
-        )
-        self.average_effect_, self.doubts_ = effect, tuple(record.doubts)
-        note_inputs(self, model.fit_.encoder)
+        self.average_effect_, self.doubts_ = read_estimate(record.average_effect), record.doubts
+        self._subgroups = subgroups.checked(record.subgroups, n_features)
+        self._note(model.fit_.encoder)
         return self

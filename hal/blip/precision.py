@@ -9,6 +9,8 @@ from hal.common.arrays import Floats
 #: Rows' worth of the pooled variance that are added to each side's own. They keep a side with one
 #: row, or with outcomes that happen to agree, from claiming to be exact.
 PRIOR_ROWS = 2.0
+# Edgeworth's term in the squared skewness of a t statistic, (z⁴ + 2z² − 3) / 18, at z = 1.96.
+_SKEW_TERM = 1.08
 
 
 def effective_size(weights: Floats) -> float:
@@ -22,7 +24,9 @@ def pooled_variance(residual: Floats) -> float:
     return float(known.var(ddof=1) if len(known) > 1 else (known**2).sum())
 
 
-def small_sample_error(influence: Floats, weights: Floats, variance: float) -> tuple[float, float]:
+def small_sample_error(
+    influence: Floats, weights: Floats, variance: float, binary: bool = False
+) -> tuple[float, float]:
     """Return the standard error of the mean of ``influence``, and its degrees of freedom.
 
     Each entry is a weight times a residual whose pooled variance is ``variance``. The rows of
@@ -38,4 +42,12 @@ def small_sample_error(influence: Floats, weights: Floats, variance: float) -> t
             # Satterthwaite's rule, from the weights alone.
             spread += mass
             inverse_freedom += mass**2 / max(effective_size(weights[side] ** 2) - 1, 1)
-    return math.sqrt(total) / len(weights), spread**2 / inverse_freedom if spread else math.inf
+    error = math.sqrt(total) / len(weights)
+    if binary and (squares := float((influence**2).sum())) > 1e-20:
+        # The nearer a share is to 0 or 1, the less it seems to vary, which flatters that error.
+        error *= 1 + _SKEW_TERM * float((influence**3).sum()) ** 2 / squares**3
+    return error, spread**2 / inverse_freedom if spread else math.inf
+
+
+def is_binary(y: Floats) -> bool:
+    return len(np.unique(y[~np.isnan(y)])) <= 2

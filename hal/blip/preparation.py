@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -11,7 +12,7 @@ from hal.blip.confounding import adjust
 from hal.blip.design_checks import Doubt, check_design
 from hal.blip.learner import Learner
 from hal.blip.observations import Observations
-from hal.blip.precision import pooled_variance, small_sample_error
+from hal.blip.precision import is_binary, pooled_variance, small_sample_error
 from hal.common import vectors
 from hal.common.arrays import Floats, Integers, Table, Vector
 from hal.common.errors import InferenceWarning, InputError, TooFewRows
@@ -28,10 +29,28 @@ class Prepared:
     encoder: Encoder
     data: Observations  # every row given; those not `scored` are left out of the blip
     arms: Floats  # (2, n_rows) the outcome model
+    seen: Floats  # (2, n_rows) the chance that the outcome is observed
     pseudo_outcome: Floats
     groups: Integers | None  # of the scored rows
     effect: Estimate
     doubts: tuple[Doubt, ...]
+    stated: bool  # whether the propensities were given
+    time_ordered: bool
+
+    @property
+    def precision(self) -> Floats:
+        """Each pseudo-outcome's inverse variance, up to a factor."""
+        chance = self.data.propensity
+        return 1 / (1 / (chance * self.seen[1]) + 1 / ((1 - chance) * self.seen[0]))
+
+
+class Fitted(NamedTuple):
+    """The scored rows, with their probabilities, and the models' predictions for them."""
+
+    data: Observations
+    arms: Floats
+    seen: Floats
+    inflation: float  # as `confounding.Adjusted` has it
 
 
 def read_groups(groups: Vector | None, n_rows: int) -> Integers | None:
@@ -87,21 +106,34 @@ def prepare(
         arms = nuisance.forward_arms(data, Learner(outcome_model, seed))
     else:
         arms = nuisance.crossed_arms(data, Learner(outcome_model, seed), groups, seed)
-    arms = np.nan_to_num(arms, nan=float(np.nanmean(data.y)))
-    seen = data.taken(nuisance.chance_observed(data, seed))
-    values = nuisance.pseudo_outcome(data, arms, seen)
     doubts = check_design(data, stated, time_ordered)
     for message in [*(doubt.message for doubt in doubts), *nuisance.missing_notes(rows)]:
         warnings.warn(message, InferenceWarning, stacklevel=3)
+    fitted = Fitted(data, arms, nuisance.chance_observed(data, seed), inflation)
+    return assemble(encoder, rows, fitted, doubts, stated, time_ordered)
 
+
+def assemble(
+    encoder: Encoder,
+    rows: Observations,
+    fitted: Fitted,
+    doubts: tuple[Doubt, ...],
+    stated: bool,
+    time_ordered: bool,
+) -> Prepared:
+    """Make the pseudo-outcome and its mean."""
+    data, arms, seen_by_arm, inflation = fitted
+    arms, seen = np.nan_to_num(arms, nan=float(np.nanmean(data.y))), data.taken(seen_by_arm)
+    values = nuisance.pseudo_outcome(data, arms, seen)
     # The first row of a series has no earlier one to be predicted from.
     used = np.arange(len(data)) >= time_ordered
-    groups = groups[used] if groups is not None and np.ptp(groups[used]) else None
+    people = np.unique(data.participant[used], return_inverse=True)[1]
+    groups = people if people.any() else None
     effect = clustered_mean(values[used], groups)
     residual = (data.y - data.taken(arms))[used]
     weights = (nuisance.contrast_weights(data) / seen)[used] * ~np.isnan(residual)
     error, freedom = small_sample_error(
-        weights * np.nan_to_num(residual), weights, pooled_variance(residual)
+        weights * np.nan_to_num(residual), weights, pooled_variance(residual), is_binary(data.y)
     )
     if freedom < min(_AMPLE_FREEDOM, effect.degrees_of_freedom):
         error = max(error * inflation, effect.std_error)
@@ -113,4 +145,15 @@ def prepare(
         return everywhere
 
     everyone = replace(rows, propensity=spread_out(data.propensity), scored=spread_out(used) == 1)
-    return Prepared(encoder, everyone, spread_out(arms), spread_out(values), groups, effect, doubts)
+    return Prepared(
+        encoder,
+        everyone,
+        spread_out(arms),
+        spread_out(seen_by_arm),
+        spread_out(values),
+        groups,
+        effect,
+        doubts,
+        stated,
+        time_ordered,
+    )

@@ -1,7 +1,7 @@
 """Plots of a fit. Matplotlib is imported only when one is drawn."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -89,26 +89,33 @@ def plot_partial(
     return ax
 
 
-def plot_blip(
-    predict: Callable[[pd.DataFrame], tuple[Floats, Floats, Floats]],
-    encoder: Encoder,
-    X: Table,
-    column: ColumnKey,
-    level: float,
-    ax: "Axes | None",
-) -> "Axes":
+class Curve(NamedTuple):
+    """Rows in which one column goes through its values, with the others at their median or mode."""
+
+    name: str
+    values: list[str | float]
+    categorical: bool
+    table: pd.DataFrame
+
+
+def along(encoder: Encoder, X: Table, column: ColumnKey) -> Curve:
     table = encoder.table(X)
     name, values, categorical = column_grid(encoder, table, column)
     typical = {
-        described.name: table[described.name].mode().iloc[0]
-        if described.levels
-        else table[described.name].astype(float).quantile(0.5, "lower")
-        for described in encoder.columns
+        other.name: table[other.name].mode().iloc[0]
+        if other.levels
+        else table[other.name].astype(float).quantile(0.5, "lower")
+        for other in encoder.columns
     }
-    blip, lower, upper = predict(pd.DataFrame(typical | {name: values}))
+    return Curve(name, values, categorical, pd.DataFrame(typical | {name: values}))
+
+
+def plot_blip(
+    curve: Curve, blip: Floats, limits: tuple[Floats, Floats], band: str, ax: "Axes | None"
+) -> "Axes":
+    (name, values, categorical, _), (lower, upper) = curve, limits
     ax = axes(ax, name, "Effect of treatment")
     ax.axhline(0, color="0.4", linewidth=0.8)
-    band = f"{100 * level:g}% band"
     if categorical:
         ax.vlines(range(len(values)), lower, upper, color=INK, alpha=0.3, linewidth=8, label=band)
         ax.plot(blip, "o", color=INK, label="estimate")

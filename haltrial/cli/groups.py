@@ -178,7 +178,8 @@ class Design:
     sampler: Annotated[
         str,
         Option(
-            help="balanced, smooth, hal-ci, hal-ensemble, thompson, contrast, linear-thompson, "
+            help="balanced, smooth, hal-ci, hal-ensemble, hal-posterior, thompson, contrast, "
+            "linear-thompson, "
             "or FILE.py:sampler."
         ),
     ] = "hal-ci"

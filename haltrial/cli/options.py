@@ -22,8 +22,8 @@ Plot = Annotated[Path | None, text("Save a plot.", "OUT.png")]
 Rule = Annotated[
     str,
     Option(
-        help="sequential, final, 0, 1, a probability, a condition such as 'stress >= 5', "
-        "or FILE.py:function."
+        help="sequential, final, steered, 0, 1, a probability, a condition such as "
+        "'stress >= 5', or FILE.py:function."
     ),
 ]
 Baseline = Annotated[str | None, text("Another rule, whose value is subtracted.", "RULE")]

@@ -108,7 +108,7 @@ def rule(flag: str, text: str) -> "Rule":
     parts = [match.groups() for match in matches if match]
     if len(parts) < len(matches):
         raise InputError(
-            f"{flag} takes sequential, final, 0, 1, a probability, a condition such as "
+            f"{flag} takes sequential, final, steered, 0, 1, a probability, a condition such as "
             f"'stress >= 5 and place = home', or FILE.py:function; got {text!r}."
         )
     return _Conditions(parts, f"'treat if {text}'")

@@ -1,0 +1,180 @@
+"""What the two blip estimators share."""
+
+import math
+import warnings
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from hal.blip.preparation import Prepared, prepare, read_groups, read_rows
+from hal.blip.variation import Variation, check_variation
+from hal.common import vectors
+from hal.common.arrays import ColumnKey, Floats, Integers, Table, Vector
+from hal.common.errors import InferenceWarning, InputError
+from hal.common.estimate import Estimate, clustered_mean
+from hal.common.frames import Aligner
+from hal.common.seeds import Seed, as_seed, make_generator
+from hal.models import parameters, plots
+from hal.models.base import note_inputs
+from hal.models.encoding import Encoder
+from hal.models.records import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class BaseBlip(BaseEstimator):
+    """Reads a study, and leaves the regression of its pseudo-outcome to a subclass."""
+
+    outcome_model: BaseEstimator | None
+    propensity_model: BaseEstimator | None
+    time_ordered: bool
+    random_state: Seed
+    _study: Prepared | None = None  # not saved
+
+    # With scikit-learn's metadata routing on, a search hands these to each fold unasked.
+    __metadata_request__fit = {"treatment": True, "propensity": True}  # noqa: RUF012
+    __metadata_request__score = {"treatment": True, "propensity": True}  # noqa: RUF012
+
+    def fit(
+        self,
+        X: Table,
+        y: Vector,
+        treatment: Vector,
+        propensity: Vector | None = None,
+        *,
+        groups: Vector | None = None,
+    ) -> Self:
+        """Fit to rows.
+
+        Parameters
+        ----------
+        y : array
+            A missing outcome is weighted for, with a warning.
+        treatment : array of 0 and 1
+        propensity : number, array or None
+            P(treatment = 1 | X), or None to estimate it.
+        groups : array, optional
+            Independent clusters, such as people. The blip and its intervals are then for the
+            population that they come from.
+        """
+        encoder, rows = read_rows(X, y, treatment, propensity, groups)
+        seed = int(make_generator(self.random_state).integers(2**31))
+        models = self.outcome_model, self.propensity_model
+        return self.fit_prepared(prepare(encoder, rows, *models, self.time_ordered, seed))
+
+    def fit_prepared(self, study: Prepared) -> Self:
+        """Internal: fit to a study whose outcome and treatment models are at hand."""
+        self._fit_study(study)
+        self.pseudo_outcome_, self.propensity_ = study.pseudo_outcome, study.data.propensity
+        self.average_effect_, self.doubts_, self._study = study.effect, study.doubts, study
+        self._note(study.encoder)
+        return self
+
+    def fit_pseudo_outcome(
+        self,
+        X: Table,
+        pseudo_outcome: Vector,
+        sample_weight: Vector | None = None,
+        *,
+        groups: Vector | None = None,
+    ) -> Self:
+        """Fit to a pseudo-outcome of your own, whose conditional mean is the blip.
+
+        Weights, such as inverse variances, serve the blip's fit and not the average effect.
+        """
+        encoder, features = Encoder.learn(X)
+        aligned, n_rows, name = Aligner(X), len(features), "pseudo_outcome"
+        values = vectors.finite_vector(name, aligned(name, pseudo_outcome), n_rows)
+        units = read_groups(aligned("groups", groups), n_rows)
+        weight = vectors.check_weights(aligned("sample_weight", sample_weight), n_rows)
+        self._fit_values(encoder, features, values, weight, units)
+        self.pseudo_outcome_, self.average_effect_ = values, clustered_mean(values, units)
+        self.doubts_, self._study = (), None
+        self._note(encoder)
+        return self
+
+    def _note(self, encoder: Encoder) -> None:
+        self.encoder_ = encoder
+        note_inputs(self, encoder)
+
+    def _fit_study(self, study: Prepared) -> None:
+        raise NotImplementedError
+
+    def _fit_values(
+        self, encoder: Encoder, X: Floats, values: Floats, weight: Floats, groups: Integers | None
+    ) -> None:
+        raise NotImplementedError
+
+    def _predict_unseen(self, study: Prepared, train: Integers, test: Integers) -> Floats:
+        """Fit quickly to some of the study's rows, and predict others."""
+        raise NotImplementedError
+
+    def _plotted(self, X: Table, level: float) -> tuple[Floats, Floats]:
+        raise NotImplementedError
+
+    _PLOTTED = "band"
+
+    def predict(self, X: Table) -> Floats:
+        raise NotImplementedError
+
+    def score(
+        self,
+        X: Table,
+        y: Vector,
+        treatment: Vector,
+        propensity: Vector | None = None,
+        *,
+        groups: Vector | None = None,
+    ) -> float:
+        """Return the share of the pseudo-outcome's variance that the blip explains in new rows.
+
+        The pseudo-outcome is made from these rows alone, with the default models, so any two blips'
+        scores can be compared. It is mostly noise: even a perfect blip may score only 0.02.
+        """
+        predicted = self.predict(X)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)
+            study = prepare(*read_rows(X, y, treatment, propensity, groups), None, None, False, 0)
+        used = study.data.scored
+        values, weight = study.pseudo_outcome[used], study.precision[used]
+        spread = weight @ (values - np.average(values, weights=weight)) ** 2
+        return float(1 - weight @ (values - predicted[used]) ** 2 / max(float(spread), 1e-300))
+
+    def test_variation(self) -> Variation:
+        """Test whether the effect varies, by refitting on earlier rows and predicting later ones.
+
+        Independent rows are taken in a random order. This takes about as long as two fits.
+        """
+        check_is_fitted(self)
+        if (study := self._study) is None:
+            raise InputError("The test needs the training rows. Call fit, and then test_variation.")
+        return check_variation(
+            study,
+            lambda train, test: self._predict_unseen(study, train, test),
+            as_seed(self.random_state),
+        )
+
+    def plot(
+        self, X: Table, column: ColumnKey, ax: "Axes | None" = None, level: float = 0.95
+    ) -> "Axes":
+        """Plot the blip and its limits along a column, with the others at their median or mode."""
+        check_is_fitted(self)
+        curve = plots.along(self.encoder_, X, column)
+        limits = self._plotted(curve.table, level)
+        return plots.plot_blip(
+            curve, self.predict(curve.table), limits, f"{100 * level:g}% {self._PLOTTED}", ax
+        )
+
+
+def read_estimate(encoded: object) -> Estimate:
+    effect = Estimate(**parameters.decode(encoded))
+    require(
+        math.isfinite(effect.estimate)
+        and effect.std_error >= 0
+        and min(effect.n, effect.degrees_of_freedom) > 0,
+        "its average effect is not an estimate",
+    )
+    return effect

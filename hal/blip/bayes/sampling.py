@@ -1,0 +1,164 @@
+"""Set up the posterior for a study's rows, and sample it until it has settled."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hal.blip.bayes import chains
+from hal.blip.bayes.chains import BLIP, USUAL, Slot
+from hal.blip.bayes.draws import Draws
+from hal.blip.bayes.grid import Axis
+from hal.blip.bayes.menus import PRIORS, Section, make_menu
+from hal.common.arrays import Floats, Integers
+from hal.common.errors import InputError
+from hal.common.estimate import critical_value
+from hal.common.simd import LANES
+from hal.common.threads import one_thread
+
+_SINGLE_CELLS, _PAIR_CELLS = 48, 10
+_MOST_PAIRED = 8  # features; past it, pairs are among those that seem to matter most
+_PROBES = 40  # rows at which the chains are compared
+#: Chains have settled when their values, at the worst probe, have at most this R-hat.
+SETTLED = 1.15
+_DOUBLINGS = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows of ``y = m(X, extra) + z B(X) + noise``, with no missing outcome."""
+
+    X: Floats
+    y: Floats
+    z: Floats
+    column: Sequence[int]  # of each feature; the levels of one column are never paired
+    extra: Floats  # (n_rows, n_extra) further predictors of the usual outcome
+    max_degree: int = 2
+    residual: Floats | None = None  # of a fit that did not see the row, to check the noise by
+    groups: Integers | None = None
+    intercept_precision: float = 0.0  # of the blip, in the noise's; 0 leaves it free
+
+
+class Sample(NamedTuple):
+    draws: Draws
+    r_hat: float
+    varies: float  # the share of draws in which the blip has any part
+
+
+def sample(
+    problem: Problem,
+    n_draws: int,
+    n_sweeps: int,
+    generator: np.random.Generator,
+    doublings: int = _DOUBLINGS,
+) -> Sample:
+    """Keep draws from ``n_sweeps`` sweeps, after half as many. Run on while chains disagree."""
+    with np.errstate(over="ignore"):
+        if not np.isfinite(np.ptp(problem.X, axis=0)).all():
+            raise InputError("A column of X has a range too wide to compute with. Rescale it.")
+    scale = float(problem.y.std()) or 1.0
+    probes = problem.X[np.linspace(0, len(problem.X) - 1, _PROBES).astype(int)]
+    with one_thread():
+        slots, chances = _make_slots(problem)
+        intercept = _trust(problem, np.ones((len(problem.y), 1))), problem.intercept_precision
+        model = chains.pack(slots, problem.z, intercept, chances)
+        state = chains.start(model, (problem.y - problem.y.mean()) / scale)
+        chains.advance(model, state, n_sweeps // 2, generator)
+        per_chain = -(-n_draws // LANES)
+        for doubling in range(doublings + 1):
+            every = max(1, n_sweeps * 2**doubling // per_chain)
+            trace = chains.advance(model, state, per_chain * every, generator)
+            trace = trace.take(slice(every - 1, None, every))
+            draws = chains.collect(slots, trace, problem.X, scale if problem.y.std() else 0.0)
+            r_hat = _r_hat(draws(probes).reshape(per_chain, LANES, -1))
+            if r_hat <= SETTLED:
+                break
+    of_blip = np.array([slot.function == BLIP for slot in slots], bool)
+    return Sample(draws, r_hat, float((trace.choice[:, of_blip] >= 0).any(axis=1).mean()))
+
+
+def _r_hat(values: Floats) -> float:
+    """Compare the halves of all chains, as Gelman and Rubin do, and return the worst probe's."""
+    half = len(values) // 2
+    halves = np.concatenate([values[:half], values[-half:]], axis=1)
+    within, between = (
+        halves.var(axis=0, ddof=1).mean(axis=0),
+        halves.mean(axis=0).var(axis=0, ddof=1),
+    )
+    return float(np.sqrt((half - 1) / half + between / np.maximum(within, 1e-300)).max())
+
+
+def _make_slots(problem: Problem) -> tuple[list[Slot], Floats]:
+    X, n_features = np.hstack([problem.X, problem.extra]), problem.X.shape[1]
+    varying = np.flatnonzero(np.ptp(X, axis=0) > 0).tolist()
+    fine = {j: Axis(j, X[:, j], _SINGLE_CELLS) for j in varying}
+    features = [j for j in varying if j < n_features]
+    coarse = {
+        j: Axis(j, X[:, j], _PAIR_CELLS) for j in _paired(problem, [fine[j] for j in features])
+    }
+    pairs = [
+        (coarse[i], coarse[j])
+        for i, j in itertools.combinations(sorted(coarse), 2)
+        if problem.column[i] != problem.column[j] and problem.max_degree > 1
+    ]
+    kinds = list(PRIORS)
+    counts = [
+        len(features) * (len(features) - 1) / 2 if degree == 2 else len(features)
+        for _, degree in kinds
+    ]
+    slots = []
+    for function, name, weight, singles in [
+        (USUAL, "usual", np.ones(len(X)), varying),
+        (BLIP, "blip", problem.z**2, features),
+    ]:
+        for axes in [*((fine[j],) for j in singles), *pairs]:
+            section, trust = Section.of(axes, weight), 1.0
+            if function == BLIP:
+                trust = _trust(problem, section.family("line").values[section.cell, :1])
+            extra = [("extra", 1)] * (function == BLIP and len(axes) == 1 and len(axes[0]) > 2)
+            for kind in [(name, len(axes)), *extra]:
+                menu = make_menu(section, PRIORS[kind])
+                slots.append(Slot(function, section, menu, kinds.index(kind), trust))
+    expected = np.array([prior.expected for prior in PRIORS.values()])
+    return slots, np.minimum(expected / np.maximum(counts, 1), 0.5)
+
+
+def _paired(problem: Problem, axes: list[Axis]) -> list[int]:
+    """Choose the features to pair, by how well one curve in each explains the outcome or blip."""
+    if len(axes) <= _MOST_PAIRED:
+        return [axis.feature for axis in axes]
+    y = problem.y - problem.y.mean()
+    left = y if problem.residual is None else problem.residual
+    merits = []
+    for axis in axes:
+        curves = axis.functions("curve", 2).values[axis.cell]
+        scores = [
+            (curves.T @ target) ** 2 / max(target @ target, 1e-300)
+            for target in (y, left * problem.z, y * problem.z)
+        ]
+        merits.append([scores[0].sum(), (scores[1] + scores[2]).sum()])
+    ranks = np.argsort(np.argsort(-np.array(merits), axis=0, kind="stable"), axis=0).min(axis=1)
+    return [axes[j].feature for j in np.argsort(ranks, kind="stable")[:_MOST_PAIRED]]
+
+
+def _trust(problem: Problem, direction: Floats) -> float:
+    """Return the model's variance of one slope of the blip over its robust variance, at most 1.
+
+    This allows for noise that differs between rows, and for groups whose effects differ.
+    """
+    if problem.residual is None:
+        return 1.0
+    x, residual = direction[:, 0] * problem.z, problem.residual
+    if not x.any() or not residual.any():
+        return 1.0
+    residual = residual - x * (x @ residual) / (x @ x)
+    robust = float((x * residual) @ (x * residual))
+    if problem.groups is not None:
+        totals = np.bincount(problem.groups, x * residual)
+        shares = np.bincount(problem.groups, x**2) / (x @ x)
+        freedom = max(1 / float(shares @ shares) - 1, 1)
+        widening = (critical_value(0.95, freedom) / critical_value(0.95)) ** 2
+        robust = max(robust, float((totals**2 / np.maximum(1 - shares, 0.05)).sum()) * widening)
+    return min(1.0, float(x @ x * np.mean(residual**2)) / max(robust, 1e-300))

@@ -1,0 +1,300 @@
+"""The blip as a posterior over fits on the HAL basis."""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from os import PathLike
+from typing import Annotated, Self
+
+import msgspec
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from hal.blip import subgroups
+from hal.blip.base import BaseBlip, read_estimate
+from hal.blip.bayes.draws import DrawsRecord
+from hal.blip.bayes.outline import outline
+from hal.blip.bayes.sampling import SETTLED, Problem, sample
+from hal.blip.design_checks import Doubt
+from hal.blip.preparation import Prepared
+from hal.common import checks
+from hal.common.arrays import Floats, Integers, Table
+from hal.common.limits import check_limit
+from hal.common.seeds import Seed, make_generator
+from hal.common.threads import count_threads
+from hal.models import parameters, saving
+from hal.models.encoding import Encoder
+from hal.models.records import FunctionRecord, Matrix, Record, read_floats
+from hal.models.summary import summary_table, term_statistics
+
+# A prior that favours simple blips is too sure of a weak, intricate one. Draws are moved this much
+# further from their mean, which was chosen on the shapes of benchmarks/studies/posterior_tuning.py.
+_WIDENING = 1.25
+_FEWEST_DRAWS, _MOST_DRAWS, _MOST_SWEEPS, _MOST_FEATURES = 64, 20_000, 20_000, 1000
+_QUICK_DRAWS, _QUICK_SWEEPS = 160, 40  # for a mean alone
+_BLOCK = 4096  # rows at a time, which bounds the memory
+
+
+class PosteriorRecord(Record, frozen=True):
+    encoder: Encoder
+    draws: DrawsRecord
+    subgroups: list[subgroups.Subgroup]
+    outline: FunctionRecord
+    statistics: Matrix
+    average_effect: object  # as `parameters.encode` writes its fields
+    doubts: tuple[Doubt, ...]
+    r_hat: float
+    probability_varies: Annotated[float, msgspec.Meta(ge=0, le=1)]
+
+
+class PosteriorBlip(BaseBlip):
+    """Estimate the blip by averaging over fits on the HAL basis, instead of choosing one.
+
+    Each column, and each pair, may add nothing, a line, a curve, steps, or one step or quadrant
+    whose place is uncertain. A Gibbs sampler weighs these by how well they fit.
+
+    Parameters
+    ----------
+    max_degree : 1 or 2
+        Whether pairs of columns may act together.
+    n_draws : int
+        Draws to keep, over eight chains.
+    n_sweeps : int
+        Sweeps of each chain that they are taken from. This is doubled, up to three times, while the
+        chains disagree. If they still do, the fit warns.
+    outcome_model, propensity_model, time_ordered
+        As in `HALBlip`. The outcome model gives the average effect, and is a covariate of the
+        posterior's own model of the outcome.
+    n_jobs : int, optional
+        Threads for intervals at many rows. The chains share one thread, as its vector lanes.
+    random_state : int, optional
+
+    Attributes
+    ----------
+    average_effect_, pseudo_outcome_, propensity_, doubts_
+        As in `HALBlip`.
+    probability_varies_
+        The share of draws in which the blip is not a constant. It starts high, at about 0.85, so
+        only a value near 1 is evidence. See `test_variation` for a test.
+    r_hat_
+        How much the chains disagree, at the worst of 40 rows. 1 is not at all.
+    """
+
+    _PLOTTED = "interval"
+
+    def __init__(
+        self,
+        *,
+        max_degree: int = 2,
+        n_draws: int = 400,
+        n_sweeps: int = 100,
+        outcome_model: BaseEstimator | None = None,
+        propensity_model: BaseEstimator | None = None,
+        time_ordered: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.max_degree = max_degree
+        self.n_draws = n_draws
+        self.n_sweeps = n_sweeps
+        self.outcome_model = outcome_model
+        self.propensity_model = propensity_model
+        self.time_ordered = time_ordered
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _problem(self, study: Prepared, rows: Integers) -> Problem:
+        """Describe some rows by themselves alone, with none of the study's fitted outcomes."""
+        data, seen = study.data.take(rows), study.seen[:, rows]
+        # Among the rows with outcomes, treatment is this likely.
+        chance = (
+            data.propensity
+            * seen[1]
+            / (data.propensity * seen[1] + (1 - data.propensity) * seen[0])
+        )
+        # Centring by a known probability makes the blip right even where the usual outcome is
+        # wrong. An estimated one would shrink it, so that is a covariate only.
+        centre = chance if study.stated or study.groups is not None else 0.5
+        columns = [column for column, _ in study.encoder.features]
+        return Problem(
+            data.X, data.y, data.treatment - centre, columns, chance[:, None], self.max_degree
+        )
+
+    def _fit_study(self, study: Prepared) -> None:
+        rows = np.flatnonzero(study.data.scored & ~np.isnan(study.data.y))
+        data, arms, problem = study.data.take(rows), study.arms[:, rows], self._problem(study, rows)
+        residual, groups = data.y - data.taken(arms), None
+        usual = arms[0] + data.propensity * (arms[1] - arms[0])
+        if study.groups is not None:
+            groups = np.unique(data.participant, return_inverse=True)[1]
+            if study.stated:  # else the outcome model has each person's level already
+                level = (np.bincount(groups, residual)[groups] - residual) / np.bincount(groups)[
+                    groups
+                ]
+                usual, residual = usual + level, residual - level
+        extra = np.column_stack([usual, problem.extra])
+        self._sample(replace(problem, extra=extra, residual=residual, groups=groups))
+        used = study.data.scored
+        self._describe(
+            study.data.X[used], study.pseudo_outcome[used], study.precision[used], study.groups
+        )
+
+    def _fit_values(
+        self, encoder: Encoder, X: Floats, values: Floats, weight: Floats, groups: Integers | None
+    ) -> None:
+        used = np.flatnonzero(weight)
+        units = None if groups is None else np.unique(groups[used], return_inverse=True)[1]
+        # With random signs, these rows are an outcome whose usual part is zero.
+        z = np.sqrt(weight[used] / weight.mean()) * np.random.default_rng(0).choice(
+            [-0.5, 0.5], len(used)
+        )
+        columns, residual = (
+            [column for column, _ in encoder.features],
+            z * (values[used] - values.mean()),
+        )
+        nothing = np.zeros((len(used), 0))
+        self._sample(
+            Problem(
+                X[used], z * values[used], z, columns, nothing, self.max_degree, residual, units
+            )
+        )
+        self._describe(X[used], values[used], weight[used], units)
+
+    def _sample(self, problem: Problem) -> None:
+        checks.check_choice("max_degree", self.max_degree, (1, 2))
+        n_draws = checks.check_count("n_draws", self.n_draws, _FEWEST_DRAWS)
+        n_sweeps = checks.check_count("n_sweeps", self.n_sweeps, 1)
+        check_limit("n_draws asks for", n_draws, _MOST_DRAWS, "draws", "Use fewer.")
+        check_limit("n_sweeps asks for", n_sweeps, _MOST_SWEEPS, "sweeps", "Use fewer.")
+        check_limit("X has", problem.X.shape[1], _MOST_FEATURES, "features", "Use HALBlip.")
+        count_threads(self.n_jobs)
+        found = sample(problem, n_draws, n_sweeps, make_generator(self.random_state))
+        self._draws, self.r_hat_, self.probability_varies_ = found
+        if not self.r_hat_ <= SETTLED:
+            warnings.warn(
+                f"The posterior's chains have not settled (R-hat {self.r_hat_:.2f}, over "
+                f"{SETTLED}), so its estimates and intervals may change with the seed. Raise "
+                "n_sweeps, or use HALBlip (--blip lasso).",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+
+    def _describe(self, X: Floats, values: Floats, weight: Floats, groups: Integers | None) -> None:
+        self._subgroups = subgroups.find(X, values - self._draws.mean(X), weight, groups)
+        self._outline = outline(self._draws, X)
+        self._statistics = term_statistics(self._outline.terms, X, np.ones(len(X)))
+
+    def _predict_unseen(self, study: Prepared, train: Integers, test: Integers) -> Floats:
+        train = train[~np.isnan(study.data.y[train])]
+        if len(np.unique(study.data.treatment[train])) < 2:
+            return np.zeros(len(test))
+        generator = make_generator(self.random_state)
+        found = sample(
+            self._problem(study, train), _QUICK_DRAWS, _QUICK_SWEEPS, generator, doublings=0
+        )
+        return found.draws.mean(study.data.X[test])
+
+    def _features(self, X: Table) -> Floats:
+        check_is_fitted(self)
+        return self.encoder_.transform(X, type(self).__name__)
+
+    def _by_block(self, features: Floats, reduce: Callable[[Floats], Floats]) -> list[Floats]:
+        """Apply a function to the widened draws, of shape (n_draws, n_rows), in blocks of rows."""
+
+        def one(start: int) -> Floats:
+            draws = self._draws(features[start : start + _BLOCK])
+            centre = self._draws.mean(features[start : start + _BLOCK])
+            return reduce(centre + _WIDENING * (draws - centre))
+
+        with ThreadPoolExecutor(count_threads(self.n_jobs)) as pool:
+            return list(pool.map(one, range(0, len(features), _BLOCK)))
+
+    def predict(self, X: Table) -> Floats:
+        """Predict the blip: the mean of its draws. It is flat beyond the training data's range."""
+        features = self._features(X)
+        return self._draws.mean(features)
+
+    def predict_draws(self, X: Table) -> Floats:
+        """Return the posterior's draws of the blip, not widened, with shape (n_draws, n_rows)."""
+        features = self._features(X)
+        return self._draws(features)
+
+    def probability_of_benefit(self, X: Table) -> Floats:
+        """Return each row's probability that treatment raises the outcome.
+
+        If a smaller outcome is better, take it from 1.
+        """
+        features = self._features(X)
+        return np.concatenate(
+            self._by_block(features, lambda draws: (np.sign(draws).mean(axis=0) + 1) / 2)
+        )
+
+    def predict_interval(self, X: Table, level: float = 0.95) -> tuple[Floats, Floats]:
+        """Return lower and upper limits for the blip in each row.
+
+        They are quantiles of the draws, a quarter further from the mean, and are stretched in small
+        subgroups whose own data lean away from the fit.
+        """
+        features, tail = self._features(X), (1 - checks.check_between("level", level, 0, 1)) / 2
+        lower, upper = np.hstack(
+            self._by_block(features, lambda draws: np.quantile(draws, [tail, 1 - tail], axis=0))
+        )
+        freedom = self.average_effect_.degrees_of_freedom
+        return subgroups.stretch(
+            self._subgroups, features, self._draws.mean(features), (lower, upper), level, freedom
+        )
+
+    def predict_band(self, X: Table, level: float = 0.95) -> tuple[Floats, Floats]:
+        """As `predict_interval`, but meant to hold in all rows of ``X`` at once."""
+        features, (lower, upper) = self._features(X), self.predict_interval(X, level)
+
+        def furthest(draws: Floats) -> Floats:
+            spread = np.maximum(draws.std(axis=0), 1e-300)
+            return (np.abs(draws - draws.mean(axis=0)) / spread).max(axis=1)
+
+        multiple = np.quantile(np.max(self._by_block(features, furthest), axis=0), level)
+        half = multiple * np.concatenate(self._by_block(features, lambda draws: draws.std(axis=0)))
+        centre = self._draws.mean(features)
+        return np.minimum(lower, centre - half), np.maximum(upper, centre + half)
+
+    def _plotted(self, X: Table, level: float) -> tuple[Floats, Floats]:
+        return self.predict_interval(X, level)
+
+    def summary(self) -> pd.DataFrame:
+        """List up to ten terms that outline `predict`, as `HALRegressor.summary` does.
+
+        What they leave out is small beside the blip's uncertainty.
+        """
+        check_is_fitted(self)
+        return summary_table(self._outline, self._statistics, self.encoder_)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the draws as versioned JSON, which `hal.load` reads."""
+        check_is_fitted(self)
+        record = PosteriorRecord(
+            self.encoder_,
+            DrawsRecord.of(self._draws),
+            self._subgroups,
+            FunctionRecord.of(self._outline),
+            self._statistics.tolist(),
+            parameters.encode(vars(self.average_effect_)),
+            self.doubts_,
+            self.r_hat_,
+            self.probability_varies_,
+        )
+        saving.write(path, self, record)
+
+    def restore(self, record: PosteriorRecord) -> Self:
+        """Internal: take on a saved fit."""
+        n_features = len(record.encoder.features)
+        self._draws, self._outline = record.draws.read(n_features), record.outline.read(n_features)
+        self._subgroups = subgroups.checked(record.subgroups, n_features)
+        self._statistics = read_floats("statistics", record.statistics, 2, len(self._outline.coef))
+        self.average_effect_, self.doubts_ = read_estimate(record.average_effect), record.doubts
+        self.r_hat_, self.probability_varies_ = record.r_hat, record.probability_varies
+        self._note(record.encoder)
+        return self
