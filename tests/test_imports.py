@@ -98,7 +98,9 @@ def test_importing_and_help_load_nothing_heavy():
     assert not loaded_by("import haltrial, haltrial.cli.app") & {"numpy", *HEAVY}
 
 
-@pytest.mark.parametrize("sampler", ["smooth", "hal-ci", "hal-ensemble", "thompson", "contrast"])
+@pytest.mark.parametrize(
+    "sampler", ["smooth", "hal-ci", "hal-ensemble", "hal-posterior", "thompson", "contrast"]
+)
 def test_a_step_between_refits_loads_nothing_heavy(sampler):
     with Trial.create("t.db", protocol(sampler), seed=1) as trial:
         run(trial, 25)

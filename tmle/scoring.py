@@ -8,7 +8,7 @@ import pandas as pd
 from hal.blip.design_checks import Doubt
 from hal.blip.observations import Observations
 from hal.blip.precision import is_binary, pooled_variance, small_sample_error
-from hal.blip.preparation import Fitted, Prepared, assemble
+from hal.blip.preparation import NO_COVARIATES, Fitted, Prepared, assemble
 from hal.common.arrays import Floats, Integers, RowChoice
 from hal.common.estimate import Estimate
 from hal.models.encoding import Encoder
@@ -51,7 +51,7 @@ class Scoring:
         """Return the series as a blip takes it, with this analysis's models."""
         contexts = self.series.contexts
         if not contexts.shape[1]:
-            contexts = contexts.assign(**{"(no covariates)": 0.0})
+            contexts = contexts.assign(**{NO_COVARIATES: 0.0})
         encoder, X = Encoder.learn(contexts)
         data = replace(self.data, X=X, names=[*encoder.feature_names(), "treatment"])
         fitted = Fitted(data, self.honest_arms(), self.seen, self.inflation)

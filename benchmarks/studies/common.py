@@ -18,9 +18,12 @@ INTERVAL_COLUMNS = ("coverage, %", "width", "SE / spread")
 
 
 def start(
-    description: str | None, draws: int, **flags: str
-) -> tuple[Callable[[Draw, int], Results], argparse.Namespace]:
-    """Parse the flags, and return a function that runs one cell from its seed."""
+    description: str | None, draws: int | None, **flags: str
+) -> tuple[Callable[..., Results], argparse.Namespace]:
+    """Parse the flags, and return a function that runs one cell from its seed.
+
+    If ``draws`` is None, each cell has a usual number of its own.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--draws", type=int, default=draws)
     parser.add_argument("--jobs", type=int, default=2)
@@ -29,9 +32,9 @@ def start(
         parser.add_argument(f"--{name.replace('_', '-')}", default=default)
     options = parser.parse_args()
 
-    def run(draw: Draw, seed: int) -> Results:
+    def run(draw: Draw, seed: int, usual_draws: int = 0) -> Results:
         finished, _, notes = sort_results(
-            Runner(options.jobs, cache=options.cache).run(draw, options.draws, seed)
+            Runner(options.jobs, cache=options.cache).run(draw, options.draws or usual_draws, seed)
         )
         for note in notes:
             print(f"NOTE: {note}")

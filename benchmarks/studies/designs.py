@@ -10,7 +10,15 @@ from benchmarks.tables import header, mean, percent, row
 from design.study.built_in import SCENARIOS
 from design.study.monte_carlo import check_design
 
-SAMPLERS = ("balanced", "smooth", "hal-ci", "hal-ensemble", "thompson", "linear-thompson")
+SAMPLERS = (
+    "balanced",
+    "smooth",
+    "hal-ci",
+    "hal-ensemble",
+    "hal-posterior",
+    "thompson",
+    "linear-thompson",
+)
 CELLS = list(itertools.product(SCENARIOS, (50, 500)))
 STEPS = 800
 
@@ -37,7 +45,7 @@ def _pooled(results: dict[Any, Any], sampler: str, name: str) -> np.ndarray:
 
 
 def main() -> None:
-    run, _ = start(__doc__, 200)
+    run, _ = start(__doc__, 80)
     results = {
         (*key, sampler): run(
             check_design(key[0], sampler, STEPS, key[1], 100, "sequential", None, 0.95), seed
@@ -76,13 +84,6 @@ def main() -> None:
             mean(width, 4),
         )
     _by_cell("avoidable regret", results, "avoidable_regret", lambda values: mean(values, 1))
-    _by_cell(
-        "1,000 × final rule's shortfall",
-        results,
-        "final_rule_shortfall",
-        lambda values: mean(values, 1, 1000),
-    )
-    _by_cell("coverage, %", results, "coverage", percent)
 
 
 if __name__ == "__main__":

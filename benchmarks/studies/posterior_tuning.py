@@ -1,9 +1,16 @@
-"""Shapes for choosing the posterior's prior. None is among those whose results are reported."""
+"""The shapes on which the posterior's prior and intervals were chosen. None is reported."""
 
+import itertools
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, ndtr
+
+from benchmarks.studies.common import column, start
+from benchmarks.studies.posterior import MODELS, compare
+from benchmarks.studies.posterior_data import Data
+from benchmarks.tables import header, mean, percent, row
 
 #: Blips of five normal columns x, and of their uniform scores u, in noise standard deviations.
 SHAPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -22,20 +29,24 @@ SHAPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "rare flag": lambda x, u: -1.0 * (u[4] < 0.05) + 0.2,
     "small corner": lambda x, u: 1.1 * (u[0] > 0.75) * (u[2] < 0.22),
 }
-#: The shapes whose first rows' blip differs from the rest, in a subgroup of about 5%.
-SUBGROUPS = ("tail", "rare flag", "small corner")
 
 
-def sample(
-    shape: str, n_rows: int, confounded: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, ...]:
-    """Return covariates, outcome, treatment, its probability and the blip."""
+def make(shape: str, n_rows: int, rng: np.random.Generator) -> Data:
     x = rng.normal(size=(5, n_rows))
-    u, chance = (
-        ndtr(x),
-        expit(0.7 * x[0] - 0.5 * np.abs(x[1]) + 0.4) if confounded else np.full(n_rows, 0.5),
-    )
-    a, blip = 1.0 * (rng.random(n_rows) < chance), SHAPES[shape](x, u)
+    a, blip = rng.integers(2, size=n_rows).astype(float), SHAPES[shape](x, ndtr(x))
     usual = 0.7 * x[0] + np.abs(x[1]) + 0.6 * (x[3] > 0.3) + 0.3 * x[2] * x[3]
     y = usual + (a - 0.3) * blip + rng.normal(size=n_rows)
-    return np.vstack([x[:4], u[4] < 0.05]).T, y, a, chance, blip
+    return Data(np.vstack([x[:4], ndtr(x[4]) < 0.05]).T, y, a, blip)
+
+
+def main() -> None:
+    run, _ = start(__doc__, 8)
+    header("rows", "blip", "RMSE", "lasso's", "coverage, %", "lasso's")
+    for seed, (n_rows, shape) in enumerate(itertools.product((300, 1000), SHAPES), 9000):
+        found = run(partial(compare, partial(make, shape), n_rows, True), seed)
+        errors = (mean(np.sqrt(column(found, f"{name} mse"))) for name in MODELS)
+        row(n_rows, shape, *errors, *(percent(column(found, f"{name} covered")) for name in MODELS))
+
+
+if __name__ == "__main__":
+    main()

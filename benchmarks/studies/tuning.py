@@ -1,4 +1,4 @@
-"""Choose the ensemble sampler's settings, on scenarios and seeds that are not reported."""
+"""Choose the samplers' settings, on scenarios and seeds that are not reported."""
 
 from functools import partial
 from typing import Any
@@ -8,7 +8,14 @@ import numpy as np
 from benchmarks.studies.common import column, start
 from benchmarks.studies.tuning_scenarios import BLIPS, Tuning
 from benchmarks.tables import header, mean, row
-from design import HALCISampler, HALEnsembleSampler, Sampler, SmoothSampler, simulate
+from design import (
+    HALCISampler,
+    HALEnsembleSampler,
+    HALPosteriorSampler,
+    Sampler,
+    SmoothSampler,
+    simulate,
+)
 from design.study.measures import regret
 
 _FIRST_SEED = 9000
@@ -16,6 +23,7 @@ CANDIDATES = {
     "smooth": SmoothSampler(),
     "hal-ci": HALCISampler(),
     "hal-ci, level 0.2": HALCISampler(level=0.2),
+    **{f"hal-posterior, level {x}": HALPosteriorSampler(level=x) for x in (0.1, 0.2, 0.6)},
     **{
         f"hal-ensemble, level {level}, floor {floor}": HALEnsembleSampler(level=level, floor=floor)
         for level, floor in ((0.05, 0.01), (0.2, 0.01), (0.5, 0.01), (0.2, 0.05))

@@ -23,7 +23,7 @@ from hal.common.threads import one_thread
 
 _RESAMPLES = 100
 _DRAWS, _SWEEPS = 200, 50
-_INTERCEPT_PRECISION = 1.0  # the average effect is unlikely to be several times the noise
+_INTERCEPT_PRECISION = 4.0  # so the average effect's prior spread is half the noise's
 
 
 def _known(evidence: Evidence) -> tuple[Floats, Floats, Floats]:

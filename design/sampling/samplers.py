@@ -217,8 +217,8 @@ class HALPosteriorSampler(_IntervalSampler):
     posterior's standard deviation. At this low level it steers the trial, and is not for reporting.
     """
 
-    level: float = 0.2
-    floor: Schedule = 0.005
+    level: float = 0.1
+    floor: Schedule = 0.002
 
     def learn(self, evidence: Evidence) -> DrawnBlip:
         """Draw from the posterior."""

@@ -5,6 +5,7 @@ import warnings
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -112,7 +113,8 @@ class BaseBlip(BaseEstimator):
         """Fit quickly to some of the study's rows, and predict others."""
         raise NotImplementedError
 
-    def _plotted(self, X: Table, level: float) -> tuple[Floats, Floats]:
+    def profile(self, X: Table, at: pd.DataFrame, level: float) -> tuple[Floats, Floats, Floats]:
+        """Internal: return the blip and its limits where some columns are as in ``at``."""
         raise NotImplementedError
 
     _PLOTTED = "band"
@@ -160,13 +162,14 @@ class BaseBlip(BaseEstimator):
     def plot(
         self, X: Table, column: ColumnKey, ax: "Axes | None" = None, level: float = 0.95
     ) -> "Axes":
-        """Plot the blip and its limits along a column, with the others at their median or mode."""
+        """Plot the blip along a column.
+
+        `PosteriorBlip` averages over the other columns of ``X``, and gives that average's interval.
+        `HALBlip` holds them at their median or mode, and gives its band.
+        """
         check_is_fitted(self)
-        curve = plots.along(self.encoder_, X, column)
-        limits = self._plotted(curve.table, level)
-        return plots.plot_blip(
-            curve, self.predict(curve.table), limits, f"{100 * level:g}% {self._PLOTTED}", ax
-        )
+        curve, limits = plots.along(self.encoder_, X, column), f"{100 * level:g}% {self._PLOTTED}"
+        return plots.plot_blip(curve, self.profile(X, curve.table, level), limits, ax)
 
 
 def read_estimate(encoded: object) -> Estimate:
@@ -174,7 +177,8 @@ def read_estimate(encoded: object) -> Estimate:
     require(
         math.isfinite(effect.estimate)
         and effect.std_error >= 0
-        and min(effect.n, effect.degrees_of_freedom) > 0,
+        and effect.n > 0
+        and effect.degrees_of_freedom > 0,
         "its average effect is not an estimate",
     )
     return effect

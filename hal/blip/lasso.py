@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import msgspec
 import numpy as np
@@ -45,9 +45,6 @@ from hal.models.fit import FitRecord
 from hal.models.records import Matrix, Record, read_floats, require
 from hal.solver.bootstrap import bootstrap_coefficients
 
-if TYPE_CHECKING:
-    pass
-
 _MAX_RESAMPLES = 100_000
 _AS_STEPS = {"smoothness": 0, "n_knots": "auto", "alpha": None}
 _PASSED_ON = (
@@ -87,7 +84,8 @@ class HALBlip(BaseBlip):
         Learns the outcome (Q) from a DataFrame of the features and a last column, "treatment". HAL
         by default. A row's prediction never comes from a fit that saw its outcome.
     propensity_model : scikit-learn classifier, optional
-        Used when ``fit`` is given no propensity. HAL by default.
+        Used when ``fit`` is given no propensity. HAL by default. Rows are then weighted by the
+        precision of their pseudo-outcomes.
     time_ordered : bool
         Whether the rows are a series. If so the outcome model uses earlier rows only, and the first
         row, which has none, serves only to train it. If not, it uses the other folds.
@@ -147,9 +145,10 @@ class HALBlip(BaseBlip):
     def _fit_study(self, study: Prepared) -> None:
         used = study.data.scored
         X, values = study.data.X[used], study.pseudo_outcome[used]
-        self._fit_values(
-            study.encoder, X, values, np.ones(len(X)), study.groups, study.precision[used]
-        )
+        precision = study.precision[used]
+        # Estimated probabilities can be extreme, and such rows would drown the rest.
+        weight = np.ones(len(X)) if study.stated else precision / precision.mean()
+        self._fit_values(study.encoder, X, values, weight, study.groups, precision)
 
     def _predict_unseen(self, study: Prepared, train: Integers, test: Integers) -> Floats:
         X = study.data.X
@@ -229,11 +228,10 @@ class HALBlip(BaseBlip):
         Parameters
         ----------
         method : str
-            "undersmoothed" is for reporting: a sandwich interval around a richer fit,
-            widened to hold the estimate, and the own
-            interval of any small subgroup that leans away from it.
-            The paper's "selected_basis" (a bootstrap of
-            the chosen terms) and "delta" (their sandwich) are narrower, and cover too rarely.
+            "undersmoothed" is for reporting: a sandwich interval around a richer fit, widened to
+            hold the estimate, and the own interval of any small subgroup that leans away from it.
+            The paper's "selected_basis" (a bootstrap of the chosen terms) and "delta" (their
+            sandwich) are narrower, and cover too rarely.
         """
         return self._limits(X, level, method, simultaneous=False)
 
@@ -281,8 +279,17 @@ class HALBlip(BaseBlip):
         check_is_fitted(self)
         return self.regressor_.summary()
 
-    def _plotted(self, X: Table, level: float) -> tuple[Floats, Floats]:
-        return self.predict_band(X, level)
+    def profile(self, X: Table, at: pd.DataFrame, level: float) -> tuple[Floats, Floats, Floats]:
+        """Internal: hold the other columns at their median or mode, and give the band."""
+        table = self.encoder_.table(X)
+        typical = {
+            column.name: table[column.name].mode().iloc[0]
+            if column.levels
+            else table[column.name].astype(float).quantile(0.5, "lower")
+            for column in self.encoder_.columns
+        }
+        rows = pd.DataFrame(typical | dict(at.items()))
+        return self.predict(rows), *self.predict_band(rows, level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit and its intervals as versioned JSON, which `hal.load` reads."""

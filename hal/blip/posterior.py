@@ -261,8 +261,22 @@ class PosteriorBlip(BaseBlip):
         centre = self._draws.mean(features)
         return np.minimum(lower, centre - half), np.maximum(upper, centre + half)
 
-    def _plotted(self, X: Table, level: float) -> tuple[Floats, Floats]:
-        return self.predict_interval(X, level)
+    def profile(self, X: Table, at: pd.DataFrame, level: float) -> tuple[Floats, Floats, Floats]:
+        """Internal: average each draw over the other columns, and give the draws' own quantiles.
+
+        An average is known much better than one row's blip, and is not widened.
+        """
+        features, tail = self._features(X), (1 - checks.check_between("level", level, 0, 1)) / 2
+        first = self.encoder_.table(X).iloc[np.zeros(len(at), int)]
+        chosen = self._features(first.assign(**{name: at[name].to_numpy() for name in at}))
+        held = [
+            j
+            for name in at
+            for j in self.encoder_.features_of(self.encoder_.locate("column", name))
+        ]
+        draws = self._draws.averaged(features[:: len(features) // _BLOCK + 1], chosen, held)
+        lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+        return draws.mean(axis=0), lower, upper
 
     def summary(self) -> pd.DataFrame:
         """List up to ten terms that outline `predict`, as `HALRegressor.summary` does.

@@ -20,6 +20,8 @@ from hal.common.estimate import Estimate, clustered_mean
 from hal.common.frames import Aligner
 from hal.models.encoding import Encoder
 
+#: Names the constant column that a blip is given when there is no other.
+NO_COVARIATES = "(no covariates)"
 _FEWEST_ROWS = 10
 _AMPLE_FREEDOM = 60  # past this, the small-sample limits are no wider than the usual ones
 

@@ -90,30 +90,25 @@ def plot_partial(
 
 
 class Curve(NamedTuple):
-    """Rows in which one column goes through its values, with the others at their median or mode."""
+    """The values at which a column is drawn."""
 
     name: str
     values: list[str | float]
     categorical: bool
-    table: pd.DataFrame
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame({self.name: self.values})
 
 
 def along(encoder: Encoder, X: Table, column: ColumnKey) -> Curve:
-    table = encoder.table(X)
-    name, values, categorical = column_grid(encoder, table, column)
-    typical = {
-        other.name: table[other.name].mode().iloc[0]
-        if other.levels
-        else table[other.name].astype(float).quantile(0.5, "lower")
-        for other in encoder.columns
-    }
-    return Curve(name, values, categorical, pd.DataFrame(typical | {name: values}))
+    return Curve(*column_grid(encoder, encoder.table(X), column))
 
 
 def plot_blip(
-    curve: Curve, blip: Floats, limits: tuple[Floats, Floats], band: str, ax: "Axes | None"
+    curve: Curve, profile: tuple[Floats, Floats, Floats], band: str, ax: "Axes | None"
 ) -> "Axes":
-    (name, values, categorical, _), (lower, upper) = curve, limits
+    (name, values, categorical), (blip, lower, upper) = curve, profile
     ax = axes(ax, name, "Effect of treatment")
     ax.axhline(0, color="0.4", linewidth=0.8)
     if categorical:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hal import Doubt
 from hal.blip.design_checks import check_design
-from hal.blip.preparation import read_rows
+from hal.blip.preparation import NO_COVARIATES, read_rows
 from hal.common.arrays import Floats
 from hal.common.errors import InputError
 from haltrial.cli.groups import Columns, Main
@@ -67,7 +67,7 @@ def read_blip_rows(table: Table, main: Main, columns: Columns) -> BlipRows:
     return BlipRows(
         data,
         used,
-        frame[used] if used else pd.DataFrame({"(no covariates)": 0.0}, frame.index),
+        frame[used] if used else pd.DataFrame({NO_COVARIATES: 0.0}, frame.index),
         frame[data.outcome],
         frame[data.treatment],
         frame[data.propensity] if isinstance(data.propensity, str) else data.propensity,

@@ -1,7 +1,7 @@
 """Single flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -36,3 +36,7 @@ File = Annotated[
     Argument(help="A CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS or R file.", show_default=False),
 ]
 Lags = Annotated[str | None, text("Earlier values: lags 1 to k of each.", "Y:1,W:2", COLUMNS)]
+
+
+BlipModel = Literal["posterior", "lasso"]
+Blip = Annotated[BlipModel, Option("--blip", help="The model of how the effect varies.")]

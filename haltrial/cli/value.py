@@ -4,18 +4,50 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict
 
+from hal import HALBlip, PosteriorBlip
+from hal.blip.preparation import NO_COVARIATES
 from haltrial.cli import output
+from haltrial.cli.options import BlipModel
 from haltrial.report import findings
-from haltrial.report.headline import Headline, as_shown
+from haltrial.report.headline import Headline, Words, as_shown
+from haltrial.report.story import Blip, Story, tell
 from tmle import PeriodEstimate, ValueEstimate
 
 _DIAGNOSTICS = ("score_residual", "smallest_propensity", "effective_sample_size", "variance_drift")
 _MOST_LISTED = 20  # people
+_FEWEST_FOR_BLIP = 20  # steps
+
+
+def story_of(
+    result: ValueEstimate | PeriodEstimate,
+    words: Words,
+    level: float,
+    model: BlipModel = "posterior",
+    seed: int = 0,
+) -> Story | None:
+    """Say when treatment helps, unless the study is of periods, is in doubt or is too short."""
+    if isinstance(result, PeriodEstimate) or result.diagnostics.doubts:
+        return None
+    if len((study := result.prepared()).data) < _FEWEST_FOR_BLIP:
+        return None
+    blip = make_blip(model, True, seed).fit_prepared(study)
+    X = (
+        result.contexts
+        if result.contexts.shape[1]
+        else result.contexts.assign(**{NO_COVARIATES: 0.0})
+    )
+    return tell(blip, X, words, level)
+
+
+def make_blip(model: BlipModel, time_ordered: bool, seed: int) -> Blip:
+    kind = PosteriorBlip if model == "posterior" else HALBlip
+    return kind(time_ordered=time_ordered, random_state=seed)
 
 
 def describe_value(
     result: ValueEstimate | PeriodEstimate,
     head: Headline,
+    story: Story | None,
     notes: Sequence[str],
     cautions: Sequence[str],
 ) -> tuple[dict[str, object], list[str]]:
@@ -24,7 +56,9 @@ def describe_value(
     checks = {name: getattr(result.diagnostics, name) for name in _DIAGNOSTICS}
     fields = head.fields() | {"description": result.description, "confidence_sequence": None}
     more, lines = (
-        _periods(shown, head.level) if isinstance(shown, PeriodEstimate) else _steps(shown, head)
+        _periods(shown, head.level)
+        if isinstance(shown, PeriodEstimate)
+        else _steps(shown, head, story)
     )
     notes = [*notes, *shown.notes]
     fields |= more | {
@@ -60,15 +94,22 @@ def people_lines(head: Headline) -> list[str]:
     ]
 
 
-def _steps(result: ValueEstimate, head: Headline) -> tuple[dict[str, object], list[str]]:
+def _steps(
+    result: ValueEstimate, head: Headline, story: Story | None
+) -> tuple[dict[str, object], list[str]]:
     fields: dict[str, object] = {}
     lines = []
     if not result.in_sample:
         fields["confidence_sequence"] = sequence = findings.sequence_fields(result, head.level)
         lines += [findings.sequence_finding(sequence, head.level)] * (not head.doubts)
+    lines += filter(None, [findings.which_rule(result, story is not None)])
     if any(isinstance(rule, str) for rule in result.rules):
-        fields["learnt_rule"] = findings.rule_in_words(result.contexts, result.latest_decisions)
-        lines += [f"The latest rule: {fields['learnt_rule']}"] * (not head.doubts)
+        fields["learnt_rule"] = (
+            story.text if story else "Nothing can be said of when treatment helps."
+        )
+    if story is not None:
+        fields |= story.fields()
+        lines += ["", *story.lines()] * bool(result.contexts.shape[1] or result.rules != (1, 0))
     counts = f"{result.n:,} steps scored; standard error {result.std_error:.3g}."
     return fields, [*lines, "", counts, str(result.diagnostics)]
 

@@ -1,23 +1,11 @@
 """Results in plain words, for the terminal and the page alike."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
-from sklearn.tree import DecisionTreeClassifier
 
 from hal import Estimate
-from hal.common.arrays import Vector
-from hal.models.encoding import Encoder, label
-from hal.models.summary import format_knot
+from hal.models.encoding import label
 from tmle import ValueEstimate
-
-if TYPE_CHECKING:
-    from sklearn.tree._tree import Tree
-
-_FAITHFUL = 0.95
-_MOST_CASES = 6
 
 
 def estimate_fields(estimate: Estimate, level: float) -> dict[str, object]:
@@ -73,60 +61,14 @@ def sequence_finding(fields: dict[str, float] | None, level: float) -> str:
     )
 
 
-@dataclass
-class _Case:
-    above: dict[int, float] = field(default_factory=dict)
-    below: dict[int, float] = field(default_factory=dict)
-
-
-def rule_in_words(contexts: pd.DataFrame, treat: Vector) -> str:
-    """Describe decisions by the smallest tree that matches them well, and say how well."""
-    treat = np.asarray(treat, bool)
-    if treat.all() or not treat.any():
-        return (
-            "Treat in every situation seen so far."
-            if treat.all()
-            else "Do not treat in any situation seen so far."
-        )
-    encoder, X = Encoder.learn(contexts)
-    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in X.T])
-    for n_cases in range(2, _MOST_CASES + 1):
-        model = DecisionTreeClassifier(max_leaf_nodes=n_cases, random_state=0).fit(ranks, treat)
-        matched = model.predict(ranks)
-        if (matched == treat).mean() >= _FAITHFUL and matched.any() and not matched.all():
-            break
-    share = np.floor(100 * (matched == treat).mean())
-    fidelity = "" if share == 100 else f" (This wording matches the rule in {share:.0f}% of rows.)"
-    if matched.all() or not matched.any():
-        return f"{'Treat' if matched.all() else 'Do not treat'} in most situations.{fidelity}"
-    cases = [_describe_case(case, encoder, X) for case in _treated_cases(model.tree_, 0, _Case())]
-    return f"Treat when {'; or when '.join(cases)}. Otherwise do not treat.{fidelity}"
-
-
-def _treated_cases(tree: "Tree", node: int, case: _Case) -> list[_Case]:
-    if tree.children_left[node] < 0:
-        return [case] if tree.value[node][0].argmax() else []
-    cut = {int(tree.feature[node]): float(tree.threshold[node])}
-    left = _treated_cases(tree, tree.children_left[node], _Case(case.above, case.below | cut))
-    right = _treated_cases(tree, tree.children_right[node], _Case(case.above | cut, case.below))
-    whole = [_Case(case.above, case.below | cut), _Case(case.above | cut, case.below)]
-    return [case] if left + right == whole else left + right
-
-
-def _describe_case(case: _Case, encoder: Encoder, X: np.ndarray) -> str:
-    parts = []
-    for feature in sorted({*case.above, *case.below}):
-        column, level = encoder.features[feature]
-        name, values = encoder.columns[column].name, np.unique(X[:, feature])
-        if level is not None:
-            parts.append(f"{name} is {'' if feature in case.above else 'not '}{level}")
-        elif len(values) == 2:
-            parts.append(f"{name} is {values[int(feature in case.above)]:g}")
-        else:
-            for sign, cuts in (("≥", case.above), ("<", case.below)):
-                if feature in cuts:
-                    parts.append(
-                        f"{name} {sign} "
-                        f"{format_knot(values[int(cuts[feature]) + 1], np.ptp(values))}"
-                    )
-    return " and ".join(parts)
+def which_rule(result: ValueEstimate, described: bool) -> str | None:
+    """Say which rule an estimate scores, where a reader might take it for the one in words."""
+    rule = result.rules[0]
+    if not isinstance(rule, str):
+        return None
+    scored = {
+        "sequential": "the arm that an outcome model of the earlier steps favoured at each step",
+        "final": "the arm that an outcome model favours from all the steps",
+        "steered": "the arm that the trial's own probability favoured at each step",
+    }[rule]
+    return f"This scores {scored}" + ", not the final description in words" * described + "."

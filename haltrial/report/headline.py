@@ -24,6 +24,20 @@ class Words:
 
     outcome: str
     arms: tuple[str, str] | None = None
+    smaller_is_better: bool = False
+
+    @property
+    def direction(self) -> int:
+        return -1 if self.smaller_is_better else 1
+
+    @property
+    def treatment(self) -> str:
+        return repr(self.arms[1]) if self.arms else "treatment"
+
+    @property
+    def aim(self) -> str:
+        better = "smaller" if self.smaller_is_better else "larger"
+        return f"Helping means making {self.outcome} {better}."
 
     @property
     def treated(self) -> str:

@@ -1,6 +1,7 @@
 """A trial's file is replaced, damaged, or comes from another release."""
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -148,8 +149,13 @@ def test_only_another_releases_models_may_differ_from_a_refit(trial, monkeypatch
     assert trial.verify().step == 39
 
 
-@pytest.mark.parametrize("sampler", ["hal-ci", "hal-ensemble"])
-@pytest.mark.parametrize("number", range(1, database.FORMAT.version + 1))
+@pytest.mark.parametrize(
+    ("sampler", "number"),
+    [
+        *itertools.product(["hal-ci", "hal-ensemble"], range(1, database.FORMAT.version + 1)),
+        ("hal-posterior", 2),
+    ],
+)
 def test_every_format_version_opens_whole_goes_on_and_verifies(sampler, number):
     expected = json.loads((FIXTURES / f"trials_v{number}_expected.json").read_text())[sampler]
     fixture = FIXTURES / f"trial_{sampler}_v{number}.db"

@@ -8,6 +8,7 @@ from sklearn.tree import DecisionTreeRegressor
 from design import (
     ContrastSampler,
     HALCISampler,
+    HALPosteriorSampler,
     SmoothSampler,
     ThompsonSampler,
     simulate,
@@ -111,3 +112,21 @@ def test_sequences_are_read_by_step_and_their_last_value_holds():
 def test_bad_settings_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         SmoothSampler(**options)
+
+
+def test_hal_posterior_applies_g_to_its_logged_interval():
+    sampler = HALPosteriorSampler(c=0.2, level=0.8, floor=0.05)
+    log = simulate("crossing", sampler, steps=400).log.dropna(subset="blip")
+    u = np.clip(log["blip"] / np.maximum((log["upper"] - log["lower"]) / 2, 0.05), -1, 1)
+    np.testing.assert_allclose(log["propensity"], 0.5 + 0.3 * (3 * u - u**3) / 2)
+    assert 0.1 < (u.abs() < 1).mean() < 0.9
+
+
+def test_the_steered_rule_is_the_arm_that_each_probability_favoured():
+    run = simulate("crossing", "hal-posterior", steps=300, run_in=50)
+    chance, result = run.log["propensity"], run.estimate("steered")
+    np.testing.assert_array_equal(result.decisions, chance[50:] > 0.5)
+    lower, upper = result.conf_int(0.99)
+    assert lower < run.truth(result) < upper
+    with pytest.raises(ValueError, match="No rule has steered"):
+        simulate("crossing", "balanced", steps=100).estimate("steered")

@@ -47,7 +47,8 @@ def straight_through(n_steps, sampler="hal-ci"):
 
 
 @pytest.mark.parametrize(
-    "sampler", ["balanced", "smooth", "hal-ci", "hal-ensemble", "thompson", "contrast"]
+    "sampler",
+    ["balanced", "smooth", "hal-ci", "hal-ensemble", "hal-posterior", "thompson", "contrast"],
 )
 def test_a_trial_reopened_at_every_step_equals_one_run_straight_through(sampler):
     Trial.create("trial.db", protocol(sampler), seed=1).close()

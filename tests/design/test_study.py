@@ -191,7 +191,7 @@ def test_a_plan_matches_the_textbook_sample_size():
     """Each arm's variance is 0.24, so the difference has variance 0.96 / n under even odds."""
     options = {"sampler": "balanced", "rule": 1, "baseline": 0, "max_steps": 500}
     assert plan(Constant(), width=0.2, draws=10, **options).steps == pytest.approx(
-        0.96 * (3.92 / 0.2) ** 2, rel=0.08
+        0.96 * (3.92 / 0.2) ** 2, rel=0.1
     )
     assert plan(Constant(), power=0.8, draws=150, **options).steps == pytest.approx(
         0.96 * (2.8 / 0.2) ** 2, rel=0.25

@@ -6,6 +6,7 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 
 from hal import HALBlip, HALRegressor
+from hal.blip import subgroups
 from hal.blip.learner import Learner
 from hal.blip.nuisance import crossed_arms, forward_arms, pseudo_outcome
 from hal.blip.observations import Observations
@@ -115,7 +116,8 @@ def plain_sandwich(model, X, d, groups, kept=slice(None)):
     return correction * np.diag(basis @ bread @ scores.T @ scores @ bread @ basis.T)
 
 
-def test_delta_and_undersmoothed_intervals_equal_their_plain_formulas(rng):
+def test_delta_and_undersmoothed_intervals_equal_their_plain_formulas(rng, monkeypatch):
+    monkeypatch.setattr(subgroups, "find", lambda *_: [])
     X = rng.random((300, 2))
     d = 2.0 * (X[:, 0] > 0.5) + rng.normal(size=300)
     blip, z = HALBlip(alpha=0.2).fit_pseudo_outcome(X, d), norm.ppf(0.95)

@@ -10,7 +10,6 @@ import pytest
 
 import hal
 from design import SmoothSampler, Trial, run_study, simulate
-from haltrial.report.findings import rule_in_words
 from tests.design.helpers import ROOT, protocol, run
 from tmle import Context, WorkingModel, estimate_value
 
@@ -40,7 +39,7 @@ def test_demo(haltrial):
     assert set(found) >= KEYS and found["estimate"] == trial.estimate().estimate
     assert found["truth"] == trial.truth(trial.estimate()) and len(found["looks"]) == 5
     assert Path("haltrial-demo.png").read_bytes().startswith(b"\x89PNG")
-    assert "Treat when stress" in Path("demo.html").read_text("utf-8")
+    assert "Treatment helps when stress ≥" in Path("demo.html").read_text("utf-8")
 
 
 def test_blip_says_which_labels_count_and_flags_change_them(haltrial, frame):
@@ -139,17 +138,6 @@ def test_users_text_stays_text_in_the_page(haltrial, frame, command):
         for source in sources
     ]
     assert any(hostile in "".join(picture.itertext()) for picture in pictures)
-
-
-def test_rules_in_words(rng):
-    contexts = pd.DataFrame(
-        {"age": rng.integers(20, 80, 900), "place": rng.choice(["home", "work", "bus"], 900)}
-    )
-    assert (
-        rule_in_words(contexts, (contexts["age"] >= 60) & (contexts["place"] != "bus"))
-        == "Treat when age ≥ 60 and place is not bus. Otherwise do not treat."
-    )
-    assert "matches the rule in" in rule_in_words(contexts, contexts["age"] % 2)
 
 
 def test_a_trial_from_the_command_line(haltrial):

@@ -102,7 +102,8 @@ def test_the_estimate_equals_the_plain_formula(rng, rule, baseline, binary):
     result = estimate(frame, rule=rule, baseline=baseline, learner=TREE)
     assert result.estimate == pytest.approx(value, abs=1e-6)
     # The small-sample correction, which is tested on its own, is slight at this length.
-    assert 1 < result.std_error / np.sqrt(np.mean(influence**2) / len(d)) < 1.06
+    skew = 1 + binary * 1.08 * (influence**3).sum() ** 2 / (influence**2).sum() ** 3
+    assert 1 < result.std_error / skew / np.sqrt(np.mean(influence**2) / len(d)) < 1.06
     multiple = stats.t.ppf(0.95, result.degrees_of_freedom)
     assert result.conf_int(0.9)[1] == pytest.approx(value + multiple * result.std_error, abs=1e-6)
     np.testing.assert_allclose(result.influence_curve, influence, atol=1e-5)

@@ -1,13 +1,14 @@
 """Draws of a function, each a sparse sum of terms."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from hal.basis.terms import Terms
-from hal.common.arrays import Floats, Integers
+from hal.common.arrays import Booleans, Floats, Integers
 from hal.models.function import FittedFunction
 from hal.models.records import Index, Matrix, Record, TermsRecord, read_floats, require
 
@@ -48,16 +49,29 @@ class Draws:
     def mean(self, X: Floats) -> Floats:
         return self._mean(np.clip(X, *self.limits))
 
-    def __call__(self, X: Floats) -> Floats:
-        """Return each draw's value in each row, with shape (n_draws, n_rows)."""
+    def _combine(self, basis: Floats) -> Floats:
         from scipy.sparse import csr_array
 
-        shape = len(self), len(self.terms.feature) + 1
-        matrix = csr_array((self.values, self.columns, np.r_[self.starts, len(self.values)]), shape)
-        blocks = (
-            np.clip(X[first : first + _BLOCK], *self.limits) for first in range(0, len(X), _BLOCK)
+        starts = np.r_[self.starts, len(self.values)]
+        return csr_array((self.values, self.columns, starts), (len(self), len(basis))) @ basis
+
+    def __call__(self, X: Floats) -> Floats:
+        """Return each draw's value in each row, with shape (n_draws, n_rows)."""
+        blocks = np.split(np.clip(X, *self.limits), range(_BLOCK, len(X), _BLOCK))
+        return np.hstack([self._combine(self._mean.basis(block)) for block in blocks])
+
+    def averaged(self, X: Floats, chosen: Floats, held: Sequence[int]) -> Floats:
+        """Return each draw's mean over ``X``, with the ``held`` features as in each chosen row."""
+        is_held, terms = np.isin(self.terms.feature, held), self.terms
+
+        def basis(factors: Booleans, rows: Floats) -> Floats:
+            part = terms._replace(feature=np.where(factors, terms.feature, -1))
+            return replace(self._mean, terms=part).basis(np.clip(rows, *self.limits))
+
+        # A term is a product, so its mean is its held factors times the mean of its others.
+        return self._combine(
+            basis(is_held, chosen) * basis(~is_held, X).mean(axis=1, keepdims=True)
         )
-        return np.hstack([matrix @ self._mean.basis(block) for block in blocks])
 
     def at(self, row: Floats) -> Floats:
         """Return each draw's value at one row, without Numba."""

@@ -47,7 +47,11 @@ PRIORS = {
     ),
     ("usual", 2): Prior({"line": 0.6, "curve": 0.4}, _ANY_SCALE, 0.0, _HEIGHTS, 1.0),
     ("blip", 1): Prior(
-        {"line": 0.35, "curve": 0.15, "wave": 0.15, "steps": 0.05}, _BLIP_SCALES, 0.3, _HEIGHTS, 1.3
+        {"line": 0.45, "curve": 0.13, "wave": 0.14, "steps": 0.03},
+        _BLIP_SCALES,
+        0.25,
+        _HEIGHTS,
+        1.3,
     ),
     ("blip", 2): Prior(
         {"line": 0.3, "curve": 0.1}, _BLIP_SCALES, 0.6, Scales((0.9, 3.0), (4, 0.4)), 0.8

@@ -20,6 +20,7 @@ def analyze(
     rule: options.Rule = "sequential",
     baseline: options.Baseline = None,
     learner: options.Learner = "hal",
+    blip: options.Blip = "posterior",
     smaller_is_better: options.SmallerIsBetter = False,
     bounds: options.Bounds = None,
     warm_up: Annotated[int, Option(help="Steps before the first fit.")] = 20,
@@ -38,7 +39,7 @@ def analyze(
     from hal.common.checks import check_between
     from haltrial.cli import parsing
     from haltrial.cli.inputs import make_context, make_roles
-    from haltrial.cli.value import describe_value
+    from haltrial.cli.value import describe_value, story_of
     from haltrial.files.study import check_file_order, read_study
     from haltrial.files.table import Table
     from haltrial.report import headline
@@ -76,15 +77,16 @@ def analyze(
             washout=periods.washout,
             randomised=not periods.not_randomised,
         )
+        words = headline.Words(data.outcome, data.arms, smaller_is_better)
+        story = story_of(result, words, level, blip, seed)
     if context.current:
         table.notes.append(
             f"Taken as measured before their row's treatment: {', '.join(context.current)}."
         )
-    words = headline.Words(data.outcome, data.arms)
     head = headline.of_value(result, words, level)
-    output.show(as_json, *describe_value(result, head, table.notes, cautions))
+    output.show(as_json, *describe_value(result, head, story, table.notes, cautions))
     if report is not None:
-        from haltrial.report.page import value_page
+        from haltrial.report.pages import value_page
 
         settings = {
             "File": file.name,
@@ -103,6 +105,6 @@ def analyze(
             settings["Period"] = data.period or "each run of one treatment"
             settings["Washout"] = f"{periods.washout} steps"
         title = f"Effect of {data.treatment} on {data.outcome}"
-        page = value_page(result, head, words, title, settings, table.notes)
+        page = value_page(result, head, story, words, title, settings, table.notes)
         page.warnings = cautions
         output.save_page(page, report)

@@ -14,6 +14,7 @@ def blip(
     *,
     main: Main,
     columns: Columns,
+    blip: options.Blip = "posterior",
     smaller_is_better: options.SmallerIsBetter = False,
     level: options.Level = 0.95,
     seed: options.Seed = 0,
@@ -30,10 +31,10 @@ def blip(
     from hal import HALBlip
     from hal.common.checks import check_between
     from haltrial.cli.blip_rows import read_blip_rows
-    from haltrial.cli.value import other_warnings, people_lines
+    from haltrial.cli.value import make_blip, other_warnings, people_lines
     from haltrial.files.table import Table
     from haltrial.report import headline
-    from haltrial.report.page import blip_page, main_terms
+    from haltrial.report.story import tell
     from tmle.summaries import mean_by_participant
 
     check_between("--level", level, 0, 1)
@@ -42,16 +43,18 @@ def blip(
     rows = read_blip_rows(table, main, columns)
     data, X, used = rows.data, rows.X, rows.covariates
     with output.collecting_warnings() as cautions:
-        model = HALBlip(time_ordered=data.time is not None, random_state=seed).fit(
+        model = make_blip(blip, data.time is not None, seed).fit(
             X, rows.y, rows.treatment, rows.propensity, groups=rows.groups
         )
     if data.time is None and not model.doubts_:
         model.doubts_ = rows.doubts_in_file_order(model.propensity_)
         cautions += [doubt.message for doubt in model.doubts_]
-    notes, terms = table.notes, main_terms(model)
+    words = headline.Words(data.outcome, data.arms, smaller_is_better)
+    story = tell(model, X, words, level)
+    notes, terms = table.notes, story.terms
     if main.propensity is None:
         notes.append("The propensity is estimated, assuming no confounding beyond the covariates.")
-    if model.regressor_.grown_from_ is not None:
+    if isinstance(model, HALBlip) and model.regressor_.grown_from_ is not None:
         notes.append(
             "Interactions were sought only among: "
             f"{', '.join(model.regressor_.grown_from_) or 'none'}."
@@ -59,29 +62,27 @@ def blip(
     people = None
     if rows.groups is not None:
         people = mean_by_participant(model.pseudo_outcome_, rows.groups, level)
-    words = headline.Words(data.outcome, data.arms)
     several = people if people is not None and 1 < len(people) < len(X) else None
     head = headline.of_effect(model.average_effect_, model.doubts_, several, words, level)
-    fields = head.fields()
+    fields = head.fields() | ({} if head.doubts else story.fields())
     fields |= {
         "terms": [{"term": term, "coef": coef} for term, coef in terms],
         "notes": notes,
         "warnings": cautions,
     }
     lines = [*head.lines(), f"({model.average_effect_.n:,} rows)", ""]
-    if len(terms) > 1:
-        lines += [
-            f"Main terms of the blip ({len(terms) - 1} of {len(model.regressor_.coef_)}), which "
-            "add up to the effect in a row:"
-        ]
-    else:
-        lines += ["No covariate is seen to change the effect. The blip is a constant:"]
-    lines += [f"  {term}: {coef:+.3g}" for term, coef in terms]
+    if not head.doubts:
+        lines += story.lines()
+    if story.covariates and not head.doubts:
+        lines += ["", "The blip's main terms, which add up to the effect in a row:"]
+        lines += [f"  {term}: {coef:+.3g}" for term, coef in terms]
     lines += people_lines(head) or [""]
     output.show(as_json, fields, [*lines, *notes, *other_warnings(head, cautions)])
     if save is not None:
         model.save(save)
     if report is not None:
+        from haltrial.report.pages import blip_page
+
         settings = {
             "File": file.name,
             "Treatment": data.treatment,
@@ -90,6 +91,6 @@ def blip(
         }
         settings["Probability of treatment"] = str(data.propensity or "estimated")
         title = f"Effect of {data.treatment} on {data.outcome}"
-        page = blip_page(model, X, head, words, title, smaller_is_better, settings, notes)
+        page = blip_page(story, head, title, settings, notes)
         page.warnings = cautions
         output.save_page(page, report)

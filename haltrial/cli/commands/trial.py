@@ -14,7 +14,9 @@ from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs, page_beside
 
 if TYPE_CHECKING:
-    from design import Trial
+    from design import Protocol, Trial
+    from haltrial.report.headline import Headline, Words
+    from haltrial.report.story import Story
     from tmle import ValueEstimate
 
 app = typer.Typer(help="Run a real trial, kept in one file.", no_args_is_help=True)
@@ -147,6 +149,20 @@ def _progress(
     return fields, lines, result, [*cautions, *(result.diagnostics.warnings if result else ())]
 
 
+def _findings(
+    protocol: "Protocol", result: "ValueEstimate", level: float, cautions: list[str]
+) -> tuple["Headline", "Story | None", "Words"]:
+    """Put an estimate into words, adding to ``cautions`` any warning on the way."""
+    from haltrial.cli.value import story_of
+    from haltrial.report.headline import Words, of_value
+
+    words = Words(protocol.outcome.name, None, protocol.outcome.direction == "smaller")
+    with output.collecting_warnings() as raised:
+        story = story_of(result, words, level)
+    cautions += raised
+    return of_value(result, words, level), story, words
+
+
 @app.command()
 def status(
     trial: TrialFile,
@@ -157,7 +173,6 @@ def status(
 ) -> None:
     """Show the current estimate, with the confidence sequence."""
     from haltrial.cli.value import describe_value
-    from haltrial.report.headline import Words, of_value
 
     with _open(trial) as opened:
         fields, lines, result, cautions = _progress(opened, rule, baseline)
@@ -166,8 +181,8 @@ def status(
     ) | {"n": 0, "warnings": cautions}
     text = [f"Warning: {caution}" for caution in cautions]
     if result is not None:
-        head = of_value(result, Words(opened.protocol.outcome.name), level)
-        more, text = describe_value(result, head, (), cautions)
+        head, story, _ = _findings(opened.protocol, result, level, cautions)
+        more, text = describe_value(result, head, story, (), cautions)
     output.show(as_json, fields | more, lines + text)
 
 
@@ -185,19 +200,18 @@ def report(
     level: options.Level = 0.95,
 ) -> None:
     """Write one HTML page on the trial so far."""
-    from haltrial.report.headline import Words, of_value
-    from haltrial.report.page import Page, protocol_settings, value_page
+    from haltrial.report.page import Page
+    from haltrial.report.pages import protocol_settings, value_page
 
     path = path or page_beside(trial)
     check_outputs({"--output": path}, trial, rule, baseline)
     with _open(trial) as opened:
         _, lines, result, cautions = _progress(opened, rule, baseline)
     protocol = opened.protocol
-    page = Page(protocol.title, lines[-1], " ".join(lines[:-1]), protocol_settings(protocol))
+    page = Page(protocol.title, lines[-1], protocol_settings(protocol), data=" ".join(lines[:-1]))
     if result is not None:
-        words = Words(protocol.outcome.name)
-        head = of_value(result, words, level)
-        page = value_page(result, head, words, protocol.title, page.settings, lines)
+        findings = _findings(protocol, result, level, cautions)
+        page = value_page(result, *findings, protocol.title, page.settings, lines)
     page.warnings = cautions
     output.save_page(page, path)
 

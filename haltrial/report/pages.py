@@ -1,0 +1,221 @@
+"""Lay out each kind of result as a page: the answer, the data, the method, the diagnostics."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from design import plots
+from design.trial.protocol import Protocol
+from design.trial.protocol_file import to_tables
+from hal import PosteriorBlip
+from hal.models.encoding import label
+from haltrial.report import findings, headline, study_plots
+from haltrial.report.headline import Headline, Words
+from haltrial.report.page import Answer, Check, Page, picture
+from haltrial.report.story import Story
+from tmle import PeriodEstimate, ValueEstimate
+
+Settings = Mapping[str, object]
+_MOST_SERIES = 12
+_ONE_STEP = (
+    "Every effect here is that of one step's treatment on that step's outcome, in the situations "
+    "that actually arose. It is not the long-run outcome of following a rule from the start."
+)
+_RAREST = "If one arm is very rare, a few rows carry most of the weight."
+
+
+def protocol_settings(protocol: Protocol) -> dict[str, object]:
+    sampler, outcome = to_tables(protocol)["sampler"], protocol.outcome
+    shown = {
+        key: f"{value[0]} falling to {value[-1]}" if isinstance(value, tuple) else value
+        for key, value in sampler.items()
+    }
+    return {
+        "Outcome": f"{outcome.name}, from {outcome.limits[0]:g} to {outcome.limits[1]:g} "
+        f"({outcome.direction} is better)",
+        "Context": ", ".join(column.name for column in protocol.encoder.columns) or "none",
+        "Sampler": ", ".join([shown.pop("name"), *(f"{key} = {x}" for key, x in shown.items())]),
+        "Balanced run-in": f"{protocol.run_in} steps",
+        "Refitted every": f"{protocol.refit_every} steps",
+    }
+
+
+def _begin(
+    title: str, head: Headline, story: Story | None, settings: Settings, notes: Sequence[str]
+) -> Page:
+    """Start a page with its finding, any doubts about the design, and the people."""
+    leads = (
+        story is not None and head.people is None and (story.covariates or not head.is_difference)
+    )
+    page = Page(title, story.text if story and leads else head.text, settings, notes=notes)
+    page.doubts = page.warnings = [doubt.message for doubt in head.doubts]
+    if head.people is not None and head.across is not None and head.people["estimate"].count():
+        rows = findings.people_rows(head.people)
+        page.people = [(who, f"{centre} ({limits})") for who, centre, limits in rows]
+        what = "Difference" if head.is_difference else "Mean outcome"
+        caption = f"Each person's own estimate and {100 * head.level:g}% interval, unshrunken."
+        draw = partial(study_plots.plot_people, head.people, head.across, head.level, what)
+        page.people_pictures = [picture(caption, draw)]
+    return page
+
+
+def _answer(
+    page: Page, question: str, *parts: str | None, rows: Sequence[tuple[str, str]] = ()
+) -> None:
+    """Add an answer, without repeating the page's finding."""
+    if text := " ".join(part for part in parts if part and part != page.finding):
+        page.answers.append(Answer(question, text, rows))
+
+
+def _add_when(page: Page, story: Story) -> None:
+    known, pictures = story.words.aim, []
+    if story.covariates:
+        helps, harms = story.shares
+        known += f" It is known to help in {helps:.0%} of the situations seen"
+        known += f", and to harm in {harms:.0%}."
+    for name in story.covariates:
+        caption = f"The effect on {story.words.outcome} along {name}."
+        pictures.append(
+            picture(caption, partial(story.blip.plot, story.X, name, level=story.level))
+        )
+    said = known if story.text == page.finding else f"{story.text} {known}"
+    page.answers.append(Answer("When does it help?", said, (), pictures))
+    if story.covariates and (rows := story.group_rows()):
+        how = (
+            f"This is the change in {story.words.outcome} against not treating, in rows that were "
+            "sorted by the model before it had seen them."
+        )
+        _answer(page, "By how much?", how, rows=rows)
+    blip = story.blip
+    if isinstance(blip, PosteriorBlip):
+        page.method.append(
+            "The words, the plots of the effect and its terms all come from one model: an average "
+            "over many fits of steps and curves, each weighted by how well it fits. Each plot "
+            "averages over the other covariates."
+        )
+        page.checks.append(
+            Check(
+                "Agreement of the model's chains",
+                f"{blip.r_hat_:.2f}",
+                "R-hat. 1 is perfect, and over 1.15 warns.",
+            )
+        )
+    else:
+        page.method.append(
+            "The words, the plots of the effect and its terms all come from one lasso of steps. "
+            "Each plot holds the other covariates at typical values."
+        )
+    page.terms = [(term, f"{coef:+.3g}") for term, coef in story.terms] * bool(story.covariates)
+
+
+def _period_page(page: Page, result: PeriodEstimate, head: Headline, words: Words) -> Page:
+    _answer(page, "How sure are we?", head.narrower, result.describe_test(head.level))
+    people = result.steps.groupby("participant", sort=False)
+    page.data = f"{result.n:,} steps are counted, in {len(result.periods):,} periods."
+    for person, steps in itertools.islice(people, _MOST_SERIES):
+        whose = f"Participant {label(person)}" if people.ngroups > 1 else "The outcome at each step"
+        draw = partial(study_plots.plot_periods, steps, words.outcome, words.treated)
+        page.data_pictures.append(picture(f"{whose}.", draw))
+    if people.ngroups > _MOST_SERIES:
+        page.data += f" The plots show the first {_MOST_SERIES} of {people.ngroups:,} people."
+    page.method.append(result.design)
+    return page
+
+
+def value_page(
+    result: ValueEstimate | PeriodEstimate,
+    head: Headline,
+    story: Story | None,
+    words: Words,
+    title: str,
+    settings: Settings,
+    notes: Sequence[str] = (),
+    truth: pd.Series | None = None,
+) -> Page:
+    result, level = headline.as_shown(result), head.level
+    page = _begin(title, head, story, settings, [*notes, *result.notes])
+    if isinstance(result, PeriodEstimate):
+        return _period_page(page, result, head, words)
+    checks, is_average = result.diagnostics, result.rules == (1, 0)
+    page.warnings = checks.warnings
+    if is_average:
+        _answer(page, "Does it help on average?", head.text)
+    elif story is not None:
+        average = headline.of_effect(story.blip.average_effect_, (), None, words, level)
+        _answer(page, "Does it help on average?", average.text)
+    if story is not None:
+        _add_when(page, story)
+    if not is_average:
+        _answer(
+            page,
+            "How well did the rule do?",
+            head.text,
+            findings.which_rule(result, story is not None),
+        )
+    sequence = None
+    if not (result.in_sample or head.doubts):
+        sequence = findings.sequence_finding(findings.sequence_fields(result, level), level)
+    _answer(page, "How sure are we?", story.test if story else None, head.narrower, sequence)
+
+    whose = f", from {result.n_participants:,} people" * (result.n_participants > 1)
+    page.data = f"{result.n:,} randomised steps are scored{whose}."
+    draw = partial(plots.plot_estimate, result, level=level, truth=truth)
+    page.data_pictures.append(picture("The estimate as the data came in.", draw))
+    if result.propensity.nunique() > 1:
+        draw = partial(plots.plot_propensity, result.propensity)
+        page.data_pictures.append(picture("The chance of treatment at each step.", draw))
+    page.method.insert(0, _ONE_STEP)
+    page.checks += [
+        Check(
+            "Effective sample size",
+            f"{checks.effective_sample_size:,.0f}",
+            "The steps' worth of data that bear on the estimate.",
+        ),
+        Check("Smallest probability of either arm", f"{checks.smallest_propensity:.3g}", _RAREST),
+        Check(
+            "Change in variance over the last quarter",
+            f"{checks.variance_drift:.0%}",
+            "The interval assumes that the noise has settled.",
+        ),
+        Check(
+            "Residual of the score equation",
+            f"{checks.score_residual:.1g}",
+            "The estimator's own check, which should be next to zero.",
+        ),
+    ]
+    draw = partial(plots.plot_running_variance, result)
+    page.check_pictures = [picture("The interval assumes that this line levels off.", draw)]
+    return page
+
+
+def blip_page(
+    story: Story, head: Headline, title: str, settings: Settings, notes: Sequence[str]
+) -> Page:
+    blip, told = story.blip, None if head.doubts else story
+    page = _begin(title, head, told, settings, notes)
+    _answer(page, "Does it help on average?", head.text)
+    if told is not None:
+        _add_when(page, story)
+        _answer(page, "How sure are we?", story.test)
+    whose = "" if head.people is None else f", from {len(head.people):,} people"
+    page.data = f"There are {blip.average_effect_.n:,} rows{whose}."
+    if blip.time_ordered:
+        draw = partial(plots.plot_running_effect, blip, level=head.level)
+        page.data_pictures.append(picture("The average effect as the data came in.", draw))
+    chance = blip.propensity_[~np.isnan(blip.propensity_)]
+    if np.ptp(chance):
+        draw = partial(plots.plot_propensity, chance)
+        page.data_pictures.append(picture("The chance of treatment in each row.", draw))
+    page.method.insert(
+        0,
+        "The average effect is the mean outcome with treatment, minus the mean without it.",
+    )
+    page.checks.append(
+        Check(
+            "Smallest probability of either arm", f"{0.5 - np.abs(chance - 0.5).max():.3g}", _RAREST
+        )
+    )
+    return page
