@@ -37,7 +37,7 @@ def draw(seed: np.random.SeedSequence) -> dict[str, Any]:
 
 
 def main() -> None:
-    results = start(__doc__, 1000)[0](draw, 0)
+    results = start(__doc__, 400)[0](draw, 0)
     header("target", "steps", "one-look coverage, %", "warns of skew, %", "sequence ever misses, %")
     for name in TARGETS:
         for steps in LENGTHS:

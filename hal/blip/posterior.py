@@ -81,7 +81,7 @@ class PosteriorBlip(BaseBlip):
         The share of draws in which the blip is not a constant. It starts high, at about 0.85, so
         only a value near 1 is evidence. See `test_variation` for a test.
     r_hat_
-        How much the chains disagree, at the worst of 40 rows. 1 is not at all.
+        How much the chains disagree, at the fourth worst of 40 rows. 1 is not at all.
     """
 
     _PLOTTED = "interval"

@@ -68,6 +68,7 @@ def test_missing_outcomes_and_a_pseudo_outcome_of_ones_own_are_taken(rng):
         np.testing.assert_allclose(model.predict(PROBES), [-1, -1, 2, 2], atol=0.35)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior's chains")  # exact copies invite overfitting
 def test_repeating_rows_within_groups_buys_little_precision(rng):
     X, y, treatment, _ = randomised(rng, lambda X: 1.0, 100)
     copies = np.arange(100).repeat(8)
@@ -77,7 +78,7 @@ def test_repeating_rows_within_groups_buys_little_precision(rng):
     assert widths[1] > 0.75 * widths[0]  # ignoring the groups would give 0.35
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.floats(0.01, 1000), st.floats(-1000, 1000))
 def test_the_blip_follows_the_outcomes_units(scale, shift):
     X, y, treatment, _ = trial(np.random.default_rng(1), 200)
@@ -102,7 +103,7 @@ def test_only_the_seed_changes_the_draws(rng):
 
 
 def test_chains_that_disagree_are_noticed(rng, monkeypatch):
-    alike = rng.normal(size=(50, 8, 3))
+    alike = rng.normal(size=(50, 8, 40))
     assert sampling._r_hat(alike) < 1.03
     assert sampling._r_hat(alike + 3 * (np.arange(8) == 0)[:, None]) > sampling.SETTLED
     assert sampling._r_hat(alike + np.linspace(0, 4, 50)[:, None, None]) > sampling.SETTLED

@@ -57,7 +57,10 @@ def test_a_crossing_effect_has_three_stretches_that_are_true(rng, smaller_is_bet
         (lambda X: 0.8, "no sign that the effect varies. On average, treatment helps."),
         (lambda X: 1.5 * (X["place"] == "work"), "helps when place is work."),
         (lambda X: 1 + 0.3 * X["stress"], "helps in nearly every situation seen."),
-        (lambda X: 2.5 * (X["stress"] > 5) * (X["place"] == "home"), " and place is home."),
+        (
+            lambda X: 2.5 * (X["stress"] > 5) * (X["place"] == "home"),
+            "place is home and stress ≥ 5",
+        ),
     ],
 )
 def test_the_words_suit_the_effect(rng, blip, words):
@@ -75,7 +78,7 @@ def test_the_words_the_terms_and_the_saved_model_are_one_blip(rng, haltrial):
     lower = saved.profile(frame.iloc[:, :3], at, 0.95)[1]
     assert isinstance(saved, PosteriorBlip) and lower[0] < 0 < lower[1]
     assert "along stress" in page and "along sleep" not in page
-    order = ["helps when", "When does it help?", "How sure are we?", "The data", "The method"]
+    order = ["helps when", "When does it help?", "How sure are we?", ">The data<", ">The method<"]
     assert sorted(order, key=page.index) == order and "<details open" not in page
 
 
