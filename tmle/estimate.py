@@ -71,9 +71,9 @@ def estimate_value(
     rule : "sequential", "final", "steered", 0, 1, a probability, or a function
         "sequential" scores each step under the rule learnt before it. "final" is the paper's: the
         last rule on all steps, which is optimistic. "steered" is an adaptive trial's own: the arm
-        that its logged propensity favoured, from the first step at which it favoured one.
-        A function takes the DataFrame of contexts and
-        returns a treatment, or a probability of treating, for each row.
+        that its logged propensity favoured, from the first step at which it favoured one. A
+        function takes the DataFrame of contexts and returns a treatment, or a probability of
+        treating, for each row.
     baseline
         Another rule, whose value is subtracted. Rule 1 against baseline 0 is the average effect.
     learner : scikit-learn estimator, optional

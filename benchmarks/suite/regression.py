@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import make_friedman1
 
-from hal import HALBlip, HALClassifier, HALRegressor
+from hal import HALBlip, HALClassifier, HALRegressor, PosteriorBlip
 
 from . import sizes
 
@@ -90,3 +90,26 @@ class Bootstrap:
     def track_share_covered(self, _: int) -> float:
         lower, upper = self.blip.predict_interval(self.X, method="selected_basis")
         return float(np.mean((lower <= self.truth) & (self.truth <= upper)))
+
+
+class Posterior:
+    """The default posterior blip on five columns, and its interval at every row."""
+
+    params = sizes(1000, 10_000)
+    param_names = ("rows",)
+
+    def setup(self, rows: int) -> None:
+        generator = np.random.default_rng(0)
+        self.X, self.treatment = generator.random((rows, 5)), generator.integers(2, size=rows)
+        self.truth = np.sin(6 * self.X[:, 0])
+        self.y = self.X[:, 1] + self.treatment * self.truth + generator.normal(size=rows)
+        self.blip = PosteriorBlip().fit(self.X, self.y, self.treatment, 0.5)
+
+    def time_fit(self, _: int) -> None:
+        self.blip.fit(self.X, self.y, self.treatment, 0.5)
+
+    def time_interval(self, _: int) -> None:
+        self.blip.predict_interval(self.X)
+
+    def track_rmse(self, _: int) -> float:
+        return float(np.sqrt(np.mean((self.blip.predict(self.X) - self.truth) ** 2)))

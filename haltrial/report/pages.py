@@ -44,12 +44,15 @@ def protocol_settings(protocol: Protocol) -> dict[str, object]:
 
 
 def _begin(
-    title: str, head: Headline, story: Story | None, settings: Settings, notes: Sequence[str]
+    title: str,
+    head: Headline,
+    story: Story | None,
+    settings: Settings,
+    notes: Sequence[str],
+    is_average: bool = True,
 ) -> Page:
     """Start a page with its finding, any doubts about the design, and the people."""
-    leads = (
-        story is not None and head.people is None and (story.covariates or not head.is_difference)
-    )
+    leads = story is not None and head.people is None and (story.covariates or not is_average)
     page = Page(title, story.text if story and leads else head.text, settings, notes=notes)
     page.doubts = page.warnings = [doubt.message for doubt in head.doubts]
     if head.people is not None and head.across is not None and head.people["estimate"].count():
@@ -136,10 +139,11 @@ def value_page(
     truth: pd.Series | None = None,
 ) -> Page:
     result, level = headline.as_shown(result), head.level
-    page = _begin(title, head, story, settings, [*notes, *result.notes])
+    is_average = isinstance(result, PeriodEstimate) or result.rules == (1, 0)
+    page = _begin(title, head, story, settings, [*notes, *result.notes], is_average)
     if isinstance(result, PeriodEstimate):
         return _period_page(page, result, head, words)
-    checks, is_average = result.diagnostics, result.rules == (1, 0)
+    checks = result.diagnostics
     page.warnings = checks.warnings
     if is_average:
         _answer(page, "Does it help on average?", head.text)
@@ -151,14 +155,14 @@ def value_page(
     if not is_average:
         _answer(
             page,
-            "How well did the rule do?",
+            "Which rule is that?" if head.text == page.finding else "How well did the rule do?",
             head.text,
             findings.which_rule(result, story is not None),
         )
     sequence = None
     if not (result.in_sample or head.doubts):
         sequence = findings.sequence_finding(findings.sequence_fields(result, level), level)
-    _answer(page, "How sure are we?", story.test if story else None, head.narrower, sequence)
+    _answer(page, "How sure are we?", head.narrower, sequence, story.test if story else None)
 
     whose = f", from {result.n_participants:,} people" * (result.n_participants > 1)
     page.data = f"{result.n:,} randomised steps are scored{whose}."
@@ -192,8 +196,14 @@ def value_page(
 
 
 def blip_page(
-    story: Story, head: Headline, title: str, settings: Settings, notes: Sequence[str]
+    story: Story,
+    head: Headline,
+    title: str,
+    settings: Settings,
+    notes: Sequence[str],
+    by_arm: pd.DataFrame,
 ) -> Page:
+    """``by_arm`` has each arm's count of outcomes and their mean, the control's first."""
     blip, told = story.blip, None if head.doubts else story
     page = _begin(title, head, told, settings, notes)
     _answer(page, "Does it help on average?", head.text)
@@ -202,6 +212,9 @@ def blip_page(
         _answer(page, "How sure are we?", story.test)
     whose = "" if head.people is None else f", from {len(head.people):,} people"
     page.data = f"There are {blip.average_effect_.n:,} rows{whose}."
+    arms = map(repr, story.words.arms) if story.words.arms else ("no treatment", "treatment")
+    for arm, (count, mean) in zip(arms, by_arm.itertuples(index=False), strict=True):
+        page.data += f" With {arm}, the mean of {count:,} outcomes is {mean:.4g}."
     if blip.time_ordered:
         draw = partial(plots.plot_running_effect, blip, level=head.level)
         page.data_pictures.append(picture("The average effect as the data came in.", draw))

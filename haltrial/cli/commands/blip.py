@@ -91,6 +91,7 @@ def blip(
         }
         settings["Probability of treatment"] = str(data.propensity or "estimated")
         title = f"Effect of {data.treatment} on {data.outcome}"
-        page = blip_page(story, head, title, settings, notes)
+        by_arm = rows.y.groupby(rows.treatment).agg(["count", "mean"])
+        page = blip_page(story, head, title, settings, notes, by_arm)
         page.warnings = cautions
         output.save_page(page, report)

@@ -37,8 +37,7 @@ def demo(
         run = simulate("crossing", sampler, steps=_STEPS, seed=seed, progress=lambda _: advance(1))
     lines = [
         "A simulated person gets a treatment that in truth helps when stress is above 5 and harms",
-        f"below. The trial does not know that. It runs {_STEPS:,} steps, favouring what "
-        "seems better.",
+        f"below. The trial does not know that. For {_STEPS:,} steps, it favours what seems better.",
     ]
     looks, words = [], Words("the chance of a good outcome")
     for steps in _LOOKS:
