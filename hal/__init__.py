@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from hal.blip.posterior import PosteriorBlip
     from hal.blip.variation import Variation
     from hal.common.errors import ComputeError, ConflictError, DamagedFileError, InputError
-    from hal.common.estimate import Estimate
+    from hal.common.estimate import Estimate, Ratio
     from hal.loading import load
     from hal.models.estimators import HALClassifier, HALRegressor
     from hal.models.path import HALPath
@@ -28,6 +28,7 @@ __all__ = [
     "HALRegressor",
     "InputError",
     "PosteriorBlip",
+    "Ratio",
     "RollingOrigin",
     "RollingWindow",
     "Variation",
@@ -42,7 +43,7 @@ __getattr__, __dir__ = offer(
         "hal.blip.variation": ["Variation"],
         "hal.blip.design_checks": ["Doubt"],
         "hal.common.errors": ["ComputeError", "ConflictError", "DamagedFileError", "InputError"],
-        "hal.common.estimate": ["Estimate"],
+        "hal.common.estimate": ["Estimate", "Ratio"],
         "hal.loading": ["load"],
         "hal.models.estimators": ["HALClassifier", "HALRegressor"],
         "hal.models.path": ["HALPath"],

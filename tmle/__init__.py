@@ -9,21 +9,29 @@ if TYPE_CHECKING:
     from tmle.context import Context
     from tmle.crossover import RandomisationTest
     from tmle.diagnostics import Diagnostics
+    from tmle.effects.estimate import estimate_effects
+    from tmle.effects.results import Effects, JointTest, LagCurve
     from tmle.estimate import estimate_value
     from tmle.period_estimate import PeriodEstimate
     from tmle.results import ValueEstimate
     from tmle.super_learner import OnlineSuperLearner
+    from tmle.sustained import SustainedEstimate
     from tmle.working_model import WorkingModel
 
 __all__ = [
     "Context",
     "Diagnostics",
+    "Effects",
     "InferenceWarning",
+    "JointTest",
+    "LagCurve",
     "OnlineSuperLearner",
     "PeriodEstimate",
     "RandomisationTest",
+    "SustainedEstimate",
     "ValueEstimate",
     "WorkingModel",
+    "estimate_effects",
     "estimate_value",
 ]
 
@@ -31,6 +39,9 @@ __getattr__, __dir__ = offer(
     __name__,
     {
         "tmle.context": ["Context"],
+        "tmle.effects.estimate": ["estimate_effects"],
+        "tmle.effects.results": ["Effects", "JointTest", "LagCurve"],
+        "tmle.sustained": ["SustainedEstimate"],
         "tmle.diagnostics": ["Diagnostics"],
         "hal.common.errors": ["InferenceWarning"],
         "tmle.crossover": ["RandomisationTest"],

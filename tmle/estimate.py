@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.dummy import DummyRegressor
 
 from hal.blip import nuisance
 from hal.blip.confounding import adjust, compares_within
@@ -20,14 +21,19 @@ from hal.common.arrays import Floats, Table, Vector
 from hal.common.errors import InferenceWarning, InputError, TooFewRows
 from hal.common.estimate import Estimate
 from hal.common.frames import as_study
+from hal.common.limits import check_limit
 from hal.common.seeds import Seed, as_seed
 from tmle.context import Context
+from tmle.later import LineFirst, is_measured_once
 from tmle.period_estimate import PeriodEstimate, estimate_periods
 from tmle.results import ValueEstimate
 from tmle.rules import Rule, apply_fixed, best_arm, check_rule, describe_rules
 from tmle.scoring import Scoring
 from tmle.series import Series, read_series, refuse_empty
+from tmle.sustained import SustainedEstimate
 from tmle.targeting import Nuisance
+
+_LONGEST_HORIZON = 20
 
 
 def estimate_value(
@@ -50,7 +56,8 @@ def estimate_value(
     period: str | None = None,
     washout: int = 0,
     randomised: bool = True,
-) -> ValueEstimate | PeriodEstimate:
+    horizon: int = 0,
+) -> ValueEstimate | PeriodEstimate | SustainedEstimate:
     """Estimate by TMLE the mean outcome had each step, on its own, followed a rule.
 
     The treatments are checked against the stated design, and each doubt warns. With ``period``, or
@@ -97,6 +104,9 @@ def estimate_value(
     randomised
         False if the treatment came in phases that were not drawn at random. They are the runs of
         one treatment, unless ``period`` names them.
+    horizon
+        Follow the rule for this many further steps, and take the outcome at the last. The result is
+        then a `SustainedEstimate`. It needs logged propensities.
     """
     if not isinstance(context, Context | None):
         raise InputError(f"context must be a tmle.Context; got {context!r}.")
@@ -115,7 +125,9 @@ def estimate_value(
     )
     refuse_empty(table, context.columns)
     seed, washout = as_seed(random_state), checks.check_count("washout", washout, 0)
-    result: ValueEstimate | PeriodEstimate
+    result: ValueEstimate | PeriodEstimate | SustainedEstimate
+    if checks.check_count("horizon", horizon, 0):
+        _check_horizon(horizon, series, (rule, baseline), period is None and randomised)
     if period is not None or not randomised:
         result = _by_period(series, rule, baseline, washout, randomised, seed)
     elif washout:
@@ -124,11 +136,36 @@ def estimate_value(
             "pass --not-randomised (randomised=False) for phases."
         )
     else:
-        fitting = Learner(learner, seed), smaller_is_better, warm_up, seed
-        result = _as_the_data_show(estimate_series(series, rule, baseline, *fitting), series, seed)
+        # A horizon fits models of its own, so these serve only to learn its rule.
+        idle = horizon and "sequential" not in (rule, baseline)
+        model = Learner(DummyRegressor() if idle else learner, seed)
+        fitting = model, smaller_is_better, warm_up, seed
+        steps = estimate_series(series, rule, baseline, *fitting)
+        if horizon:
+            result = steps.sustained(horizon, LineFirst(learner, seed))
+        else:
+            result = _as_the_data_show(steps, series, seed)
+        if is_measured_once(table[outcome], None if id is None else table[id]):
+            warnings.warn(
+                f"Each person has one value of {outcome!r}, so it looks to be measured once, at "
+                "the study's end. This analysis is for an outcome at each step. Use effects with "
+                "--lag end (estimate_effects with lag='end').",
+                InferenceWarning,
+                stacklevel=2,
+            )
     for message in result.diagnostics.warnings:
         warnings.warn(message, InferenceWarning, stacklevel=2)
     return result
+
+
+def _check_horizon(horizon: int, series: Series, rules: tuple[object, ...], by_step: bool) -> None:
+    check_limit("horizon asks for", horizon, _LONGEST_HORIZON, "steps", "Use a shorter one.")
+    if not by_step:
+        raise InputError("A horizon is for treatments drawn step by step, not periods or phases.")
+    if not series.has_propensity:
+        raise InputError("A horizon multiplies probabilities, so they must be logged. Give them.")
+    if "final" in rules:
+        raise InputError("A horizon needs a rule that uses no later step. Use rule='sequential'.")
 
 
 def _gap(rule: Rule | None, baseline: Rule | None) -> float | None:

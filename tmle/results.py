@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from hal import Estimate, HALBlip, PosteriorBlip
+from hal.blip.learner import Learner
 from hal.blip.nuisance import pseudo_outcome
 from hal.blip.preparation import Prepared
 from hal.common import checks
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.common.errors import InputError, TooFewRows
-from hal.common.estimate import clustered_mean
+from hal.common.estimate import Ratio, clustered_mean
 from tmle.diagnostics import Diagnostics, diagnose
 from tmle.period_estimate import PeriodEstimate
 from tmle.rules import Rule, describe_rules
 from tmle.scoring import Scoring
 from tmle.sequence import FIRST_LOOK, confidence_sequence
 from tmle.summaries import participant_table, summarise
-from tmle.targeting import Targeted, untargeted
+from tmle.sustained import SustainedEstimate, sustain
+from tmle.targeting import Targeted, relative, target, untargeted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,6 +116,22 @@ class ValueEstimate(Estimate):
         values = (self._fit.influence + self._fit.values)[counted]
         clustered = clustered_mean(values, self._scoring.fitted[0].data.participant[counted])
         return replace(clustered, estimate=self.estimate, n=self.n)
+
+    def risk_ratio(self) -> Ratio:
+        """Return the rule's mean outcome over the baseline's, for a binary outcome or a count.
+
+        With several people, its interval is for people like them.
+        """
+        if self.phases is not None:
+            raise InputError("Treatment came in runs, which give a difference only.")
+        scoring, data = self._scoring, self._scoring.fitted[0].data
+        fits = list(map(target, scoring.fitted, scoring.decisions))
+        log, fit = relative(fits, data.y)
+        if self.n_participants > 1:
+            spread = clustered_mean(fit.values + fit.influence, data.participant)
+        else:
+            spread = scoring.estimate(slice(None), fit)
+        return Ratio(replace(spread, estimate=log))
 
     def by_participant(self, level: float = 0.95) -> pd.DataFrame:
         """Return each person's own estimate, unshrunken, or NaN if their steps give none."""
@@ -233,6 +251,10 @@ class ValueEstimate(Estimate):
         """As `fit_blip`, for `PosteriorBlip`. It learns from the warm-up's steps too."""
         options.setdefault("random_state", self._scoring.seed)
         return PosteriorBlip(time_ordered=True, **options).fit_prepared(self.prepared())
+
+    def sustained(self, horizon: int, learner: Learner) -> SustainedEstimate:
+        """Internal: return the estimate for following the same rules for longer."""
+        return sustain(self._scoring, horizon, learner, self.notes)
 
     def prepared(self) -> Prepared:
         """Internal: return the series as a blip takes it."""

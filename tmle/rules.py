@@ -70,7 +70,8 @@ def apply_fixed(argument: str, rule: FixedRule, contexts: pd.DataFrame) -> Float
     return treat
 
 
-def describe_rules(rules: Sequence[Rule]) -> str:
+def describe_rules(rules: Sequence[Rule], horizon: int = 0) -> str:
     """Say what is estimated, given the rule and perhaps a baseline."""
     rule, *baseline = map(describe_rule, rules)
+    rule += f" for {horizon + 1} steps in a row" * (horizon > 0)
     return f"Mean outcome under {rule}" + (f", minus that under {baseline[0]}" if baseline else "")

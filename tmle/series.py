@@ -69,7 +69,7 @@ def read_series(
         "available": available,
         "period": period,
     }
-    _check_table(frame, named | ({"propensity": propensity} if isinstance(propensity, str) else {}))
+    check_table(frame, named | ({"propensity": propensity} if isinstance(propensity, str) else {}))
     context.check(list(frame.columns), treatment, outcome)
     if propensity is not None and np.ndim(propensity):
         propensity = in_order_of(frame.index, "propensity", propensity, "frame")
@@ -148,7 +148,7 @@ def read_series(
     )
 
 
-def _check_table(frame: pd.DataFrame, named: dict[str, str | None]) -> None:
+def check_table(frame: pd.DataFrame, named: dict[str, str | None]) -> None:
     if not 0 < len(frame) <= MAX_ROWS:
         raise InputError(f"frame must have between 1 and {MAX_ROWS:,} rows; it has {len(frame):,}.")
     if frame.columns.has_duplicates:

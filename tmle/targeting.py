@@ -1,5 +1,6 @@
 """The targeting step: move Q along a logistic submodel until the score equation holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy.special import expit, logit
 from hal.blip.observations import Observations
 from hal.blip.precision import is_binary
 from hal.common.arrays import Floats, RowChoice
-from hal.common.errors import TooFewRows
+from hal.common.errors import InputError, TooFewRows
+from hal.common.estimate import log_ratio
 
 #: The initial Q is kept this share of the outcome's range inside its bounds, for a finite logit.
 MARGIN = 0.005
@@ -63,6 +65,19 @@ class Targeted:
             self.influence - other.influence,
             self.weights - other.weights,
         )
+
+
+def relative(fits: Sequence[Targeted], y: Floats) -> tuple[float, Targeted]:
+    """Return the log ratio of a rule's value to its baseline's, and the parts of its error."""
+    if len(fits) < 2:
+        raise InputError("A ratio needs a baseline, such as --baseline 0 (baseline=0).")
+    means = [float(fit.values.mean()) for fit in fits]
+    log = log_ratio(means, y, [fit.weights for fit in fits])
+    rule, baseline = (
+        Targeted(fit.values / mean, fit.influence / mean, fit.weights / mean)
+        for fit, mean in zip(fits, means, strict=True)
+    )
+    return log, rule - baseline
 
 
 def target(fitted: Nuisance, rule: Floats) -> Targeted:

@@ -14,7 +14,7 @@ from hal.blip.variation import Variation, check_variation
 from hal.common import vectors
 from hal.common.arrays import ColumnKey, Floats, Integers, Table, Vector
 from hal.common.errors import InferenceWarning, InputError
-from hal.common.estimate import Estimate, clustered_mean
+from hal.common.estimate import Estimate, Ratio, clustered_mean
 from hal.common.frames import Aligner
 from hal.common.seeds import Seed, as_seed, make_generator
 from hal.models import parameters, plots
@@ -144,6 +144,13 @@ class BaseBlip(BaseEstimator):
         values, weight = study.pseudo_outcome[used], study.precision[used]
         spread = weight @ (values - np.average(values, weights=weight)) ** 2
         return float(1 - weight @ (values - predicted[used]) ** 2 / max(float(spread), 1e-300))
+
+    def risk_ratio(self) -> Ratio:
+        """Return the mean outcome with treatment over that without, for events or counts."""
+        check_is_fitted(self)
+        if (study := self._study) is None:
+            raise InputError("The ratio needs the training rows. Call fit, and then risk_ratio.")
+        return study.ratio()
 
     def test_variation(self) -> Variation:
         """Test whether the effect varies, by refitting on earlier rows and predicting later ones.

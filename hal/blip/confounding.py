@@ -53,9 +53,10 @@ def adjust(
     seed: int,
     outcome_model: BaseEstimator | None = None,
     propensity_model: BaseEstimator | None = None,
+    own_levels: bool = True,
 ) -> Adjusted:
     """Cross-fit both models. A user's estimator takes the place of the shared part of one."""
-    within, seen = compares_within(data), ~np.isnan(data.y)
+    within, seen = own_levels and compares_within(data), ~np.isnan(data.y)
     labels, people = np.unique(data.participant, return_inverse=True)
     levels = people * within
     arms = np.full((2, len(data)), np.nanmean(data.y))

@@ -29,17 +29,25 @@ def block_starts(n_rows: int, warm_up: int = WARM_UP) -> list[int]:
     return starts
 
 
-def forward_arms(data: Observations, learner: Learner, warm_up: int = WARM_UP) -> Floats:
+def forward_arms(
+    data: Observations, learner: Learner, warm_up: int = WARM_UP, known_from: Integers | None = None
+) -> Floats:
     """Predict both arms in each row from earlier rows alone, with shape (2, n_rows).
 
-    In the warm-up that is the mean outcome so far, and NaN until there is one.
+    In the warm-up that is the mean outcome so far, and NaN until there is one. ``known_from`` is
+    the first row by which each outcome is known, if that is not the next.
     """
-    n_rows, early = len(data.y), data.y[: min(warm_up, len(data.y)) - 1]
-    arms = np.full((2, n_rows), np.nan)
+    n_rows = len(data.y)
+    known_from = np.arange(n_rows) + 1 if known_from is None else known_from
+    totals, counts = (
+        np.bincount(known_from, values, n_rows)[:n_rows].cumsum()
+        for values in (np.nan_to_num(data.y), ~np.isnan(data.y))
+    )
     with np.errstate(invalid="ignore"):
-        arms[:, 1 : len(early) + 1] = np.nancumsum(early) / np.cumsum(~np.isnan(early))
+        arms = np.tile(totals / counts, (2, 1))
     for start, stop in itertools.pairwise([*block_starts(n_rows, warm_up), n_rows]):
-        arms[:, start:stop] = learner.fit_outcome(data.take(slice(start))).arms(data.X[start:stop])
+        fitted = learner.fit_outcome(data.take(known_from <= start))
+        arms[:, start:stop] = fitted.arms(data.X[start:stop])
     return arms
 
 
@@ -49,10 +57,11 @@ def crossed_arms(
     groups: Integers | None,
     seed: int,
     strata: Floats | None = None,
+    n_folds: int = N_FOLDS,
 ) -> Floats:
     """Predict both arms in each row from the other folds, with shape (2, n_rows)."""
     arms = np.empty((2, len(data.y)))
-    for train, test in deal(N_FOLDS, len(data.y), make_generator(seed), groups, strata):
+    for train, test in deal(n_folds, len(data.y), make_generator(seed), groups, strata):
         arms[:, test] = learner.fit_outcome(data.take(train)).arms(data.X[test])
     return arms
 

@@ -16,7 +16,7 @@ from hal.blip.precision import is_binary, pooled_variance, small_sample_error
 from hal.common import vectors
 from hal.common.arrays import Floats, Integers, Table, Vector
 from hal.common.errors import InferenceWarning, InputError, TooFewRows
-from hal.common.estimate import Estimate, clustered_mean
+from hal.common.estimate import Estimate, Ratio, clustered_mean, log_ratio
 from hal.common.frames import Aligner
 from hal.models.encoding import Encoder
 
@@ -44,6 +44,19 @@ class Prepared:
         """Each pseudo-outcome's inverse variance, up to a factor."""
         chance = self.data.propensity
         return 1 / (1 / (chance * self.seen[1]) + 1 / ((1 - chance) * self.seen[0]))
+
+    def ratio(self) -> Ratio:
+        used = self.data.scored
+        data, arms = self.data.take(used), self.arms[:, used]
+        given = np.array([1 - data.treatment, data.treatment]) * ~np.isnan(data.y)
+        weights = given * np.abs(nuisance.contrast_weights(data)) / self.seen[:, used]
+        control, treated = arms + weights * np.nan_to_num(data.y - arms)
+        log = log_ratio([treated.mean(), control.mean()], data.y, list(weights))
+        spread = clustered_mean(treated / treated.mean() - control / control.mean(), self.groups)
+        # It takes on what the difference's error was given for a small sample.
+        plain = clustered_mean(treated - control, self.groups).std_error
+        error = spread.std_error * max(self.effect.std_error / max(plain, 1e-300), 1.0)
+        return Ratio(replace(self.effect, estimate=log, std_error=error))
 
 
 class Fitted(NamedTuple):

@@ -1,6 +1,7 @@
 """An estimate with a standard error."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from hal.common.arrays import Floats, Integers
 from hal.common.checks import check_between
+from hal.common.errors import InputError, TooFewRows
 
 
 def critical_value(level: float, degrees_of_freedom: float = math.inf) -> float:
@@ -37,6 +39,36 @@ class Estimate:
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
         return f"{self.estimate:.4g} (95% interval {lower:.4g} to {upper:.4g}; n = {self.n:,})"
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """A ratio of means, such as a risk ratio. ``log`` is the `Estimate` of its logarithm."""
+
+    log: Estimate
+
+    @property
+    def estimate(self) -> float:
+        """The ratio itself."""
+        return math.exp(self.log.estimate)
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """Return its lower and upper confidence limits."""
+        lower, upper = (math.exp(min(limit, 700)) for limit in self.log.conf_int(level))
+        return lower, upper
+
+    def __repr__(self) -> str:
+        lower, upper = self.conf_int()
+        return f"{self.estimate:.4g} (95% interval {lower:.4g} to {upper:.4g})"
+
+
+def log_ratio(means: Sequence[float], y: Floats, weights: Sequence[Floats]) -> float:
+    """Return the log of the first mean over the second. Each has its weights on the outcomes."""
+    if (y < 0).any():
+        raise InputError("A ratio needs an outcome that is never negative. Use the difference.")
+    if min(means) <= 0 or not all(((y > 0) & (own != 0)).any() for own in weights):
+        raise TooFewRows("A ratio needs events on both of its sides. Use the difference.")
+    return math.log(means[0] / means[1])
 
 
 def clustered_mean(values: Floats, groups: Integers | None) -> Estimate:

@@ -10,7 +10,7 @@ import typer
 
 from hal.common.errors import ComputeError
 from haltrial.cli import output
-from haltrial.cli.commands import analyze, blip, demo, simulate, trial
+from haltrial.cli.commands import analyze, blip, demo, effects, simulate, trial
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,7 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
-for command in (demo.demo, blip.blip, analyze.analyze, simulate.simulate, simulate.plan):
+for command in (
+    demo.demo,
+    blip.blip,
+    analyze.analyze,
+    effects.effects,
+    simulate.simulate,
+    simulate.plan,
+):
     app.command()(command)
 app.add_typer(trial.app, name="trial")
 

@@ -1,12 +1,12 @@
 """From a command's flags to a study's columns and context."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from design.user_code import load_object
 from haltrial.cli import parsing
 from haltrial.cli.groups import Columns, Main, Past
 from haltrial.cli.parsing import Number
-from haltrial.files.study import Roles
+from haltrial.files.study import Roles, StudyData, check_file_order, read_study
 from haltrial.files.table import Table
 from tmle import Context
 
@@ -43,3 +43,16 @@ def make_context(table: Table, covariates: str | None, past: Past) -> Context:
         ewma=pairs("--ewma", past.ewma, float),
         functions={given.rpartition(":")[2]: load_object(given) for given in past.function or ()},
     )
+
+
+def read_steps(
+    table: Table, roles: Roles, context: Context, file_order: bool, also: Sequence[str] = ()
+) -> StudyData:
+    """Read a series with the columns that its context needs, and note which are taken on trust."""
+    needed = [name for name in table.names if context.functions and not table.is_identifier(name)]
+    data = read_study(table, roles, [*context.columns, *also, *needed])
+    if data.time is None and not file_order:
+        check_file_order(table, data)
+    if current := dict.fromkeys([*context.current, *also]):
+        table.notes.append(f"Taken as measured before their row's treatment: {', '.join(current)}.")
+    return data

@@ -40,3 +40,9 @@ Lags = Annotated[str | None, text("Earlier values: lags 1 to k of each.", "Y:1,W
 
 BlipModel = Literal["posterior", "lasso"]
 Blip = Annotated[BlipModel, Option("--blip", help="The model of how the effect varies.")]
+
+
+Scale = Annotated[
+    Literal["difference", "ratio"],
+    Option(help="A ratio of means is for binary outcomes and counts."),
+]

@@ -9,7 +9,7 @@ from hal.blip.preparation import NO_COVARIATES
 from haltrial.cli import output
 from haltrial.cli.options import BlipModel
 from haltrial.report import findings
-from haltrial.report.headline import Headline, Words, as_shown
+from haltrial.report.headline import Headline, Result, Words, as_shown
 from haltrial.report.story import Blip, Story, tell
 from tmle import PeriodEstimate, ValueEstimate
 
@@ -19,14 +19,14 @@ _FEWEST_FOR_BLIP = 20  # steps
 
 
 def story_of(
-    result: ValueEstimate | PeriodEstimate,
+    result: Result,
     words: Words,
     level: float,
     model: BlipModel = "posterior",
     seed: int = 0,
 ) -> Story | None:
-    """Say when treatment helps, unless the study is of periods, is in doubt or is too short."""
-    if isinstance(result, PeriodEstimate) or result.diagnostics.doubts:
+    """Say when treatment helps, if the estimate is of single steps, sound and long enough."""
+    if not isinstance(result, ValueEstimate) or result.diagnostics.doubts:
         return None
     if len((study := result.prepared()).data) < _FEWEST_FOR_BLIP:
         return None
@@ -45,7 +45,7 @@ def make_blip(model: BlipModel, time_ordered: bool, seed: int) -> Blip:
 
 
 def describe_value(
-    result: ValueEstimate | PeriodEstimate,
+    result: Result,
     head: Headline,
     story: Story | None,
     notes: Sequence[str],
@@ -55,11 +55,13 @@ def describe_value(
     shown = as_shown(result)
     checks = {name: getattr(result.diagnostics, name) for name in _DIAGNOSTICS}
     fields = head.fields() | {"description": result.description, "confidence_sequence": None}
-    more, lines = (
-        _periods(shown, head.level)
-        if isinstance(shown, PeriodEstimate)
-        else _steps(shown, head, story)
-    )
+    if isinstance(shown, PeriodEstimate):
+        more, lines = _periods(shown, head.level)
+    elif isinstance(shown, ValueEstimate):
+        more, lines = _steps(shown, head, story)
+    else:
+        size = f"effective sample size {shown.diagnostics.effective_sample_size:.0f}"
+        more, lines = {"horizon": shown.horizon}, ["", f"{shown.n:,} stretches scored; {size}."]
     notes = [*notes, *shown.notes]
     fields |= more | {
         "diagnostics": {name: None if math.isnan(x) else x for name, x in checks.items()},

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hal import Estimate
+from hal import Estimate, Ratio
 from hal.models.encoding import label
 from tmle import ValueEstimate
 
@@ -27,7 +27,25 @@ def numbers(estimate: float, lower: float, upper: float) -> list[str]:
     return [f"{round(value, digits) + 0.0:.{digits}f}" for value in (estimate, lower, upper)]
 
 
-def with_interval(estimate: Estimate, level: float) -> str:
+def ratio_fields(ratio: Ratio, level: float) -> dict[str, float]:
+    lower, upper = ratio.conf_int(level)
+    return {
+        "estimate": ratio.estimate,
+        "lower": lower,
+        "upper": upper,
+        "std_error_of_log": ratio.log.std_error,
+    }
+
+
+def p_value(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"{value:.2g}"
+
+
+def p_equals(value: float) -> str:
+    return f"p = {p_value(value)}".replace("= <", "<")
+
+
+def with_interval(estimate: Estimate | Ratio, level: float) -> str:
     centre, lower, upper = numbers(estimate.estimate, *estimate.conf_int(level))
     return f"{centre} ({100 * level:g}% interval {lower} to {upper})"
 

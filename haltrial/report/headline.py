@@ -1,15 +1,18 @@
 """The one sentence that a reader takes away, and whether it may draw a conclusion."""
 
-from dataclasses import asdict, dataclass
+import contextlib
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 import pandas as pd
 
-from hal import Doubt, Estimate
+from hal import Doubt, Estimate, InputError, Ratio
 from hal.models.encoding import label
-from haltrial.report.findings import estimate_fields, with_interval
-from tmle import PeriodEstimate, ValueEstimate
+from haltrial.report.findings import estimate_fields, ratio_fields, with_interval
+from tmle import PeriodEstimate, SustainedEstimate, ValueEstimate
 
+Result = ValueEstimate | PeriodEstimate | SustainedEstimate
 Verdict = Literal["increase", "decrease", "unclear"]
 _VERDICTS = {
     "increase": "The data show an increase.",
@@ -54,6 +57,23 @@ class Headline:
     across: Estimate | None = None
     people: pd.DataFrame | None = None  # as `by_participant` gives it, if there are several
     reservation: str | None = None  # why no conclusion is drawn from a sound study
+    is_log: bool = False  # the estimate is of a log ratio, and is shown as the ratio
+    ratio: Ratio | None = None  # beside a difference
+
+    def with_ratio(self, find: Callable[[], Ratio], y: pd.Series, asked: bool) -> "Headline":
+        """Add the ratio if it was asked for, or if the outcome is binary and there is one."""
+        if asked:
+            return replace(self, ratio=find())
+        if self.is_difference and y.dropna().isin((0, 1)).all():
+            with contextlib.suppress(InputError):
+                return replace(self, ratio=find())
+        return self
+
+    @property
+    def relative(self) -> str | None:
+        if self.ratio is None:
+            return None
+        return f"As a ratio, it is {with_interval(self.ratio, self.level)}."
 
     @property
     def verdict(self) -> Verdict | None:
@@ -64,11 +84,13 @@ class Headline:
 
     @property
     def text(self) -> str:
-        said = f"{self.subject} is {with_interval(self.across or self.estimate, self.level)}."
+        shown = Ratio(self.estimate) if self.is_log else self.across or self.estimate
+        said = f"{self.subject} is {with_interval(shown, self.level)}."
         if self.people is not None:
             said = f"Across {len(self.people):,} people, {said[0].lower()}{said[1:]}"
         if self.verdict is not None:
-            return f"{said} {_VERDICTS[self.verdict]}"
+            verdict = _VERDICTS[self.verdict]
+            return f"{said} {verdict.replace('zero', 'one') if self.is_log else verdict}"
         doubted = (
             self.doubts and "No conclusion is drawn, as the data do not fit the stated design."
         )
@@ -85,7 +107,7 @@ class Headline:
         return [
             *(f"Warning: {x.message}" for x in self.doubts),
             self.text,
-            *filter(None, [self.narrower]),
+            *filter(None, [self.narrower, self.relative]),
         ]
 
     def fields(self) -> dict[str, object]:
@@ -95,6 +117,8 @@ class Headline:
             "design": {"ok": not self.doubts, "doubts": [asdict(doubt) for doubt in self.doubts]},
             "n_participants": 1 if self.people is None else len(self.people),
         }
+        if self.ratio is not None:
+            found["ratio"] = ratio_fields(self.ratio, self.level)
         if self.across is not None and self.people is not None:
             table = self.people.rename(index=label).reset_index()
             found["across_participants"] = estimate_fields(self.across, self.level)
@@ -104,12 +128,12 @@ class Headline:
         return found
 
 
-def as_shown(result: ValueEstimate | PeriodEstimate) -> ValueEstimate | PeriodEstimate:
+def as_shown(result: Result) -> Result:
     """Return the comparison of phases, where that has taken the place of the steps' estimate."""
     return result.phases or result if isinstance(result, ValueEstimate) else result
 
 
-def of_value(result: ValueEstimate | PeriodEstimate, words: Words, level: float) -> Headline:
+def of_value(result: Result, words: Words, level: float) -> Headline:
     subject = result.description.replace("Mean outcome", f"The mean of {words.outcome}", 1)
     if words.arms is not None:
         control, treated = words.arms
@@ -121,6 +145,8 @@ def of_value(result: ValueEstimate | PeriodEstimate, words: Words, level: float)
     reservation, is_difference = None, True
     if isinstance(shown := as_shown(result), ValueEstimate):
         is_difference = shown.baseline_decisions is not None
+    elif isinstance(shown, SustainedEstimate):
+        is_difference = shown.is_difference
     else:
         reservation = _reservation(shown, level)
     several = result.n_participants > 1

@@ -29,6 +29,7 @@ class Answer(NamedTuple):
     text: str
     rows: Sequence[tuple[str, str]] = ()
     pictures: Sequence[Picture] = ()
+    figures: Sequence[Sequence[str]] = ()  # a header, and then rows
 
 
 class Check(NamedTuple):

@@ -13,10 +13,10 @@ from design.trial.protocol_file import to_tables
 from hal import PosteriorBlip
 from hal.models.encoding import label
 from haltrial.report import findings, headline, study_plots
-from haltrial.report.headline import Headline, Words
+from haltrial.report.headline import Headline, Result, Words
 from haltrial.report.page import Answer, Check, Page, picture
 from haltrial.report.story import Story
-from tmle import PeriodEstimate, ValueEstimate
+from tmle import PeriodEstimate, SustainedEstimate, ValueEstimate
 
 Settings = Mapping[str, object]
 _MOST_SERIES = 12
@@ -128,8 +128,23 @@ def _period_page(page: Page, result: PeriodEstimate, head: Headline, words: Word
     return page
 
 
+def _sustained_page(page: Page, result: SustainedEstimate, head: Headline) -> Page:
+    _answer(page, "By how much?", head.relative)
+    _answer(page, "How sure are we?", head.narrower)
+    page.warnings, length = result.diagnostics.warnings, result.horizon + 1
+    page.data = f"{result.n:,} overlapping stretches of {length} steps are scored."
+    page.method.append(
+        f"Each stretch starts as it really did. The rule is then followed for {length} steps, "
+        "wherever the person is available, and the outcome is taken at the last of them."
+    )
+    size = f"{result.diagnostics.effective_sample_size:,.0f}"
+    meaning = "The separate stretches' worth of data in which a rule happened to be followed."
+    page.checks.append(Check("Effective sample size", size, meaning))
+    return page
+
+
 def value_page(
-    result: ValueEstimate | PeriodEstimate,
+    result: Result,
     head: Headline,
     story: Story | None,
     words: Words,
@@ -139,14 +154,16 @@ def value_page(
     truth: pd.Series | None = None,
 ) -> Page:
     result, level = headline.as_shown(result), head.level
-    is_average = isinstance(result, PeriodEstimate) or result.rules == (1, 0)
+    is_average = not isinstance(result, ValueEstimate) or result.rules == (1, 0)
     page = _begin(title, head, story, settings, [*notes, *result.notes], is_average)
     if isinstance(result, PeriodEstimate):
         return _period_page(page, result, head, words)
+    if isinstance(result, SustainedEstimate):
+        return _sustained_page(page, result, head)
     checks = result.diagnostics
     page.warnings = checks.warnings
     if is_average:
-        _answer(page, "Does it help on average?", head.text)
+        _answer(page, "Does it help on average?", head.text, head.relative)
     elif story is not None:
         average = headline.of_effect(story.blip.average_effect_, (), None, words, level)
         _answer(page, "Does it help on average?", average.text)
@@ -157,6 +174,7 @@ def value_page(
             page,
             "Which rule is that?" if head.text == page.finding else "How well did the rule do?",
             head.text,
+            head.relative,
             findings.which_rule(result, story is not None),
         )
     sequence = None
@@ -206,7 +224,7 @@ def blip_page(
     """``by_arm`` has each arm's count of outcomes and their mean, the control's first."""
     blip, told = story.blip, None if head.doubts else story
     page = _begin(title, head, told, settings, notes)
-    _answer(page, "Does it help on average?", head.text)
+    _answer(page, "Does it help on average?", head.text, head.relative)
     if told is not None:
         _add_when(page, story)
         _answer(page, "How sure are we?", story.test)

@@ -11,7 +11,7 @@ from hal import Estimate, HALBlip, PosteriorBlip, Variation
 from hal.common.arrays import Floats, Integers
 from hal.models.encoding import label
 from hal.models.plots import Curve, along
-from haltrial.report.findings import estimate_fields, with_interval
+from haltrial.report.findings import estimate_fields, p_equals, with_interval
 from haltrial.report.headline import Words
 from haltrial.report.regions import describe_rows, rounded, unit_for
 
@@ -64,7 +64,7 @@ class Story:
     @property
     def test(self) -> str:
         p_value = self.variation.p_value
-        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+        shown = p_equals(p_value)
         if not self.variation.n:
             return "There are too few rows to test whether the effect varies."
         if p_value < _TEST_LEVEL:

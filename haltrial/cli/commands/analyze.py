@@ -19,6 +19,10 @@ def analyze(
     periods: Periods,
     rule: options.Rule = "sequential",
     baseline: options.Baseline = None,
+    horizon: Annotated[
+        int, Option(help="Follow the rule for this many more steps, and take the last's outcome.")
+    ] = 0,
+    scale: options.Scale = "difference",
     learner: options.Learner = "hal",
     blip: options.Blip = "posterior",
     smaller_is_better: options.SmallerIsBetter = False,
@@ -36,25 +40,21 @@ def analyze(
     For the average effect of treatment, use --rule 1 --baseline 0. If treatment was kept for days
     or weeks at a time, use --period or --not-randomised.
     """
+    from hal import InputError
     from hal.common.checks import check_between
     from haltrial.cli import parsing
-    from haltrial.cli.inputs import make_context, make_roles
+    from haltrial.cli.inputs import make_context, make_roles, read_steps
     from haltrial.cli.value import describe_value, story_of
-    from haltrial.files.study import check_file_order, read_study
     from haltrial.files.table import Table
     from haltrial.report import headline
-    from tmle import ValueEstimate, estimate_value
+    from tmle import PeriodEstimate, estimate_value
 
     check_between("--level", level, 0, 1)
     check_outputs({"--report": report}, file, rule, baseline, learner, *past.function or ())
     rules, chosen_learner = parsing.rules(rule, baseline), parsing.learner(learner)
     table = Table(file, reading, [main.treatment, main.outcome])
     context = make_context(table, columns.covariates, past)
-    needed = [name for name in table.names if past.function and not table.is_identifier(name)]
-    roles = make_roles(table, main, columns, periods.period)
-    data = read_study(table, roles, [*context.columns, *needed])
-    if data.time is None and not file_order:
-        check_file_order(table, data)
+    data = read_steps(table, make_roles(table, main, columns, periods.period), context, file_order)
 
     with output.collecting_warnings() as cautions:
         result = estimate_value(
@@ -76,14 +76,16 @@ def analyze(
             period=data.period,
             washout=periods.washout,
             randomised=not periods.not_randomised,
+            horizon=horizon,
         )
         words = headline.Words(data.outcome, data.arms, smaller_is_better)
         story = story_of(result, words, level, blip, seed)
-    if context.current:
-        table.notes.append(
-            f"Taken as measured before their row's treatment: {', '.join(context.current)}."
-        )
     head = headline.of_value(result, words, level)
+    if isinstance(result, PeriodEstimate):
+        if scale == "ratio":
+            raise InputError("Periods and phases give a difference only. Leave out --scale ratio.")
+    else:
+        head = head.with_ratio(result.risk_ratio, data.frame[data.outcome], scale == "ratio")
     output.show(as_json, *describe_value(result, head, story, table.notes, cautions))
     if report is not None:
         from haltrial.report.pages import value_page
@@ -93,10 +95,10 @@ def analyze(
             "Treatment": data.treatment,
             "Outcome": f"{data.outcome} ({'smaller' if smaller_is_better else 'larger'} is better)",
         }
-        if isinstance(result, ValueEstimate) and result.phases is None:
+        if not isinstance(headline.as_shown(result), PeriodEstimate):
             settings |= {
                 "Probability of treatment": str(data.propensity or "estimated"),
-                "Context": ", ".join(result.contexts) or "none",
+                "Context": ", ".join(feature.name for feature in context.features) or "none",
                 "Rule": rule,
                 "Baseline": baseline or "none",
                 "Learner": learner,

@@ -15,6 +15,7 @@ def blip(
     main: Main,
     columns: Columns,
     blip: options.Blip = "posterior",
+    scale: options.Scale = "difference",
     smaller_is_better: options.SmallerIsBetter = False,
     level: options.Level = 0.95,
     seed: options.Seed = 0,
@@ -64,6 +65,7 @@ def blip(
         people = mean_by_participant(model.pseudo_outcome_, rows.groups, level)
     several = people if people is not None and 1 < len(people) < len(X) else None
     head = headline.of_effect(model.average_effect_, model.doubts_, several, words, level)
+    head = head.with_ratio(model.risk_ratio, rows.y, scale == "ratio")
     fields = head.fields() | ({} if head.doubts else story.fields())
     fields |= {
         "terms": [{"term": term, "coef": coef} for term, coef in terms],

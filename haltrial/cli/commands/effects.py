@@ -1,0 +1,159 @@
+"""``haltrial effects``."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option
+
+from hal.common.errors import InputError
+from haltrial.cli import options, output
+from haltrial.cli.destinations import check_outputs
+from haltrial.cli.groups import Columns, FileOrder, Main, Past, Reading, expanded
+from haltrial.cli.options import text
+
+if TYPE_CHECKING:
+    from haltrial.files.table import Table
+    from haltrial.report.effects import EffectsReport
+    from tmle import Context
+
+_MODERATORS = (
+    "Columns measured before their row's treatment; step or days, for time in the study; a lag, "
+    "such as Y_lag1; or a product, `a:b`. `a*b` is a, b and their product."
+)
+
+
+@expanded
+def effects(
+    file: options.File,
+    *,
+    main: Main,
+    columns: Columns,
+    past: Past,
+    moderators: Annotated[str | None, text(_MODERATORS, "A,B")] = None,
+    scale: options.Scale = "difference",
+    lag: Annotated[
+        str,
+        Option(
+            help="Steps from the treatment to the outcome; a range, such as 0-5; or end, for an "
+            "outcome measured once."
+        ),
+    ] = "0",
+    combination: Annotated[
+        list[str] | None, text("A weight for each term, the intercept first. Repeatable.", "1,1")
+    ] = None,
+    learner: options.Learner = "hal",
+    level: options.Level = 0.95,
+    seed: options.Seed = 0,
+    save_table: Annotated[
+        Path | None, text("Write every lag's terms as CSV.", "OUT.csv", None, "--table")
+    ] = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+    reading: Reading,
+    file_order: FileOrder = False,
+) -> None:
+    """Tabulate a treatment's effect by moderator and by lag, as a difference or a ratio."""
+    from hal.common.checks import check_between
+    from haltrial.cli import parsing
+    from haltrial.cli.inputs import make_context, make_roles, read_steps
+    from haltrial.cli.value import other_warnings
+    from haltrial.files.table import Table
+    from haltrial.report.effects import EffectsReport
+    from haltrial.report.headline import Words
+    from tmle import estimate_effects
+
+    check_between("--level", level, 0, 1)
+    check_outputs({"--report": report, "--table": save_table}, file, learner, *past.function or ())
+    lags, weights = _lags(lag), {f"combination {x}": _weights(x) for x in combination or ()}
+    table = Table(file, reading, [main.treatment, main.outcome])
+    context = make_context(table, columns.covariates, past)
+    products = _products(table, moderators, context)
+    named = list(dict.fromkeys(name for product in products for name in product if table.has(name)))
+    data = read_steps(table, make_roles(table, main, columns), context, file_order, named)
+    with output.collecting_warnings() as cautions:
+        result = estimate_effects(
+            data.frame,
+            data.treatment,
+            data.outcome,
+            data.propensity,
+            context,
+            moderators=products,
+            scale=scale,
+            lag=lags,
+            learner=parsing.learner(learner),
+            id=data.id,
+            time=data.time,
+            available=data.available,
+            random_state=seed,
+        )
+    found = EffectsReport(result, weights, Words(data.outcome, data.arms), level)
+    notes = [*table.notes, *found.first.notes]
+    lines = [*_lines(found), *notes, *other_warnings(found.headline, cautions)]
+    output.show(as_json, found.fields() | {"notes": notes, "warnings": cautions}, lines)
+    if save_table is not None:
+        _save_table(found, save_table)
+    if report is not None:
+        from haltrial.report.effects_page import effects_page
+
+        settings = {
+            "File": file.name,
+            "Probability of treatment": str(data.propensity or "estimated"),
+            "Moderators": moderators or "none",
+            "Also in the outcome model": ", ".join(x.name for x in context.features) or "nothing",
+            "Lag": lag,
+            "Learner": learner,
+        }
+        page = effects_page(found, f"Effect of {data.treatment} on {data.outcome}", settings, notes)
+        page.warnings = cautions
+        output.save_page(page, report)
+
+
+def _lags(given: str) -> int | range | list[int] | Literal["end"]:
+    given = given.replace(" ", "")
+    if given == "end":
+        return "end"
+    if span := re.fullmatch(r"(\d{1,9})(?:-|:|\.\.)(\d{1,9})", given):
+        return range(int(span[1]), int(span[2]) + 1)
+    if re.fullmatch(r"\d{1,9}(,\d{1,9})*", given):
+        return list(map(int, given.split(","))) if "," in given else int(given)
+    raise InputError(f"--lag takes a number of steps, a range such as 0-5, or end; got {given!r}.")
+
+
+def _weights(given: str) -> list[float]:
+    try:
+        return [float(part) for part in given.split(",")]
+    except ValueError:
+        raise InputError(f"--combination takes numbers, such as 1,0,1; got {given!r}.") from None
+
+
+def _products(table: "Table", moderators: str | None, context: "Context") -> list[tuple[str, ...]]:
+    """Read the list, with each column spelt as the file's header."""
+    from tmle.effects.moderators import DAYS, STEP, expand
+
+    items, made = table.split(moderators), {STEP, DAYS, *(x.name for x in context.features)}
+    return [
+        tuple(
+            name if name in made and not table.has(name) else table.find(name) for name in product
+        )
+        for product in expand(items, filter(table.has, items))
+    ]
+
+
+def _lines(found: "EffectsReport") -> list[str]:
+    lines = [*found.headline.lines(), "", *output.aligned(found.rows(found.terms(found.first)))]
+    lines += filter(None, [found.moderation])
+    if (curve := found.curve) is not None:
+        lines += ["", *output.aligned(found.rows(curve)), *filter(None, [found.duration])]
+    return [*lines, "", f"{found.first.n:,} steps scored."]
+
+
+def _save_table(found: "EffectsReport", path: Path) -> None:
+    from design.spelling import guard
+    from hal.common.writing import write_whole
+
+    table = found.export()
+    write_whole(
+        path, table.assign(term=table["term"].map(guard)).to_csv(index=False).encode("utf-8-sig")
+    )
+    output.say(f"Saved the table to {path}.")

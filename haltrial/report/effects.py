@@ -1,0 +1,143 @@
+"""Moderated and later effects as words, tables and JSON. Ratios are shown, and logs are stored."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from hal import Ratio
+from haltrial.report import findings
+from haltrial.report.headline import Headline, Words
+from tmle import Effects, LagCurve
+from tmle.effects.results import tabulate
+
+_LIMITS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
+
+
+@dataclass(frozen=True)
+class EffectsReport:
+    """The terms at the first lag, any combinations of them, and the curve if there is one."""
+
+    result: Effects | LagCurve
+    combinations: Mapping[str, list[float]]
+    words: Words
+    level: float
+
+    @property
+    def each(self) -> list[Effects]:
+        found = self.result
+        return [found] if isinstance(found, Effects) else list(found.by_lag.values())
+
+    @property
+    def first(self) -> Effects:
+        return self.each[0]
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.first.scale == "ratio"
+
+    @property
+    def curve(self) -> pd.DataFrame | None:
+        return None if isinstance(self.result, Effects) else self.result.summary(self.level)
+
+    @property
+    def headline(self) -> Headline:
+        first, words = self.first, self.words
+        what = f"{words.arms[1]!r}, against {words.arms[0]!r}," if words.arms else "treatment"
+        when = {0: "", 1: " one step later", "end": " at the study's end"}.get(
+            first.lag, f" {first.lag} steps later"
+        )
+        start = f"Across {first.n_participants:,} people, the" if first.across_people else "The"
+        subject = f"{start} average effect of {what} on {words.outcome}{when}"
+        subject += ", as a ratio," * self.is_ratio
+        return Headline(
+            subject, first.combination(), self.level, True, first.doubts, is_log=self.is_ratio
+        )
+
+    def combined(self, effects: Effects) -> pd.DataFrame:
+        estimates = [effects.combination(weights) for weights in self.combinations.values()]
+        return tabulate(estimates, pd.Index(list(self.combinations), name="term"), self.level)
+
+    def terms(self, effects: Effects) -> pd.DataFrame:
+        table = effects.summary(self.level)
+        return pd.concat([table, self.combined(effects)]) if self.combinations else table
+
+    def shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Turn logs into ratios. A standard error stays that of the log."""
+        limits = table.filter(_LIMITS)
+        return table.assign(**np.exp(limits.clip(upper=700))) if self.is_ratio else table
+
+    def rows(self, table: pd.DataFrame) -> list[tuple[str, ...]]:
+        """Lay a table out as text, under a header."""
+        percent, has_band = f"{100 * self.level:g}%", "band_lower" in table
+        header = [str(table.index.name), self.first.scale, f"{percent} interval", "p"]
+        rows = [(*header, *[f"{percent} band"] * has_band)]
+        for name, row in self.shown(table).iterrows():
+            centre, lower, upper = findings.numbers(*row[_LIMITS[:3]])
+            cells = [str(name), centre, f"{lower} to {upper}", findings.p_value(row["p_value"])]
+            if has_band:
+                cells.append(" to ".join(findings.numbers(0, *row[_LIMITS[3:]])[1:]))
+            rows.append(tuple(cells))
+        return rows
+
+    @property
+    def moderation(self) -> str | None:
+        if len(self.first.terms) < 2:
+            return None
+        how = "times" if self.is_ratio else "plus"
+        said = f"The effect is the intercept, {how} each term's figure for each unit of that term."
+        p_value = self.first.joint_test().p_value
+        if math.isnan(p_value):
+            return f"{said} There are too few data to test the moderators together."
+        return f"{said} The test that no moderator matters gives {findings.p_equals(p_value)}."
+
+    @property
+    def duration(self) -> str | None:
+        if (curve := self.curve) is None or self.first.doubts:
+            return None
+        sides = {"raises": curve["band_lower"] > 0, "lowers": curve["band_upper"] < 0}
+        said = [
+            f"{verb} {self.words.outcome} at lag{'s' * int(clear.sum() > 1)} "
+            + ", ".join(map(str, curve.index[clear]))
+            for verb, clear in sides.items()
+            if clear.any()
+        ]
+        if not said:
+            return "Allowing for all the lags looked at, the data show an effect at none."
+        rest = " The data cannot tell the others from no effect."
+        unclear = not (sides["raises"] | sides["lowers"]).all()
+        start = f"Allowing for all the lags looked at, {self.words.treatment}"
+        return f"{start} {', and '.join(said)}.{rest * unclear}"
+
+    def export(self) -> pd.DataFrame:
+        """Return every lag's terms in one table."""
+        tables = {effects.lag: self.shown(self.terms(effects)) for effects in self.each}
+        table = pd.concat(tables, names=["lag"]).reset_index()
+        names = {"estimate": "ratio", "std_error": "std_error_of_log"}
+        return table.rename(columns=names if self.is_ratio else {})
+
+    def fields(self) -> dict[str, object]:
+        def at(effects: Effects) -> dict[str, object]:
+            test = effects.joint_test()
+            return {
+                "lag": effects.lag,
+                "n": effects.n,
+                "terms": _records(effects.summary(self.level)),
+                "covariance": effects.covariance.to_numpy().tolist(),
+                "joint_test": None if math.isnan(test.p_value) else asdict(test),
+                "combinations": _records(self.combined(effects)),
+            }
+
+        found = self.headline.fields() | at(self.first)
+        found |= {"scale": self.first.scale, "n_participants": self.first.n_participants}
+        if self.is_ratio:
+            found["ratio"] = findings.ratio_fields(Ratio(self.first.combination()), self.level)
+        if (curve := self.curve) is not None:
+            found |= {"curve": _records(curve), "lags": list(map(at, self.each))}
+        return found
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, object]]:
+    return list(table.reset_index().to_dict("records"))

@@ -1,0 +1,72 @@
+"""The page for moderated and later effects, with its forest plot and lag curve."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hal.common.text import printable
+from hal.models.plots import INK, axes
+from haltrial.report.effects import EffectsReport
+from haltrial.report.page import Answer, Page, picture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_terms(table: pd.DataFrame, scale: str, ax: "Axes") -> None:
+    ax, places = axes(ax, scale.capitalize(), ""), -np.arange(len(table))
+    ax.axvline(float(scale == "ratio"), color="0.4", linewidth=0.8)
+    ax.hlines(places, table["lower"], table["upper"], color=INK)
+    ax.plot(table["estimate"], places, "o", color=INK, markersize=4)
+    names = [
+        textwrap.fill(printable(name), 24, max_lines=2, placeholder="…") for name in table.index
+    ]
+    size = "small" if len(table) <= 10 else max(3, 110 / len(table))
+    ax.set_yticks(places, names, parse_math=False, fontsize=size)
+    ax.set_ylim(0.5 - len(table), 0.5)
+
+
+def plot_lags(curve: pd.DataFrame, scale: str, level: float, ax: "Axes") -> None:
+    ax, lags = axes(ax, "Steps after treatment", scale.capitalize()), curve.index.to_numpy()
+    band = curve["band_lower"], curve["band_upper"]
+    ax.fill_between(lags, *band, color=INK, alpha=0.15, linewidth=0, label="all lags at once")
+    ax.vlines(lags, curve["lower"], curve["upper"], color=INK, label=f"{100 * level:g}% interval")
+    ax.plot(lags, curve["estimate"], "o-", color=INK, markersize=4, linewidth=1)
+    ax.axhline(float(scale == "ratio"), color="0.4", linewidth=0.8)
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+
+
+def effects_page(
+    report: EffectsReport, title: str, settings: Mapping[str, object], notes: Sequence[str]
+) -> Page:
+    first, level = report.first, report.level
+    page = Page(title, report.headline.text, settings, notes=notes)
+    page.doubts = page.warnings = [doubt.message for doubt in first.doubts]
+    if report.moderation is not None:
+        terms = report.terms(first)
+        draw = partial(plot_terms, report.shown(terms), first.scale)
+        forest = picture(f"Each term, in its own units, with its {100 * level:g}% interval.", draw)
+        question = "What does it depend on?"
+        page.answers.append(Answer(question, report.moderation, (), [forest], report.rows(terms)))
+    if (curve := report.curve) is not None:
+        draw = partial(plot_lags, report.shown(curve), first.scale, level)
+        lags = picture(
+            f"The average effect of one step's treatment on {report.words.outcome}.", draw
+        )
+        text = report.duration or "No conclusion is drawn."
+        page.answers.append(Answer("How long does it last?", text, (), [lags], report.rows(curve)))
+    whose = f", from {first.n_participants:,} people" * (first.n_participants > 1)
+    page.data = f"{first.n:,} randomised steps are scored{whose}."
+    page.method = [
+        "Each effect is that of treating at one step rather than not, with later treatments left "
+        "as the trial gave them. A moderator goes with the effect, and need not be a cause of it.",
+        "The estimator is doubly robust: with the true probabilities of treatment, a wrong model "
+        "of the outcome only widens the intervals. They are for "
+        + ("people like these." if first.across_people else "the steps that were seen."),
+    ]
+    return page

@@ -1,0 +1,1 @@
+"""Moderated and later effects: the pseudo-outcome, projected on a few moderators."""
