@@ -35,6 +35,7 @@ class Windows:
         first = np.full(rows.participant.max() + 1, len(rows))
         np.minimum.at(first, rows.participant[scoring.position], scoring.position)
         data = rows.take(np.arange(len(rows)) >= first[rows.participant])
+        data = replace(data, treatment=1.0 * (data.treatment == 1))  # as `taken` reads it
         if not data.available.all():
             names = [*data.names[:-1], "(available)", data.names[-1]]
             data = replace(data, X=np.column_stack([data.X, data.available]), names=names)

@@ -24,7 +24,7 @@ def draw(shape: str, n_rows: int, adaptive: bool, seed: np.random.SeedSequence) 
 
 
 def main() -> None:
-    run, _ = start(__doc__, 150)
+    run, _ = start(__doc__, 60)
     header(
         "blip",
         "rows",

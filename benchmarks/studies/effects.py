@@ -84,13 +84,14 @@ def times() -> None:
 
 def main() -> None:
     run, options = start(__doc__, None, tables="moderated,sustained,widths,times")
-    for first_seed, draw in ((0, moderated), (100, sustained)):
+    for first_seed, draw, draws in ((0, moderated, 400), (100, sustained, 300)):
         cells = itertools.product(SIZES, (False, True)) if draw.__name__ in options.tables else ()
         for number, (size, adaptive) in enumerate(cells):
-            found = run(partial(draw, size, adaptive), first_seed + number, 400)
+            found = run(partial(draw, size, adaptive), first_seed + number, draws)
+            keys = [key for key in found[0] if key != "draw"]
             if not number:
-                header("people × steps", "sampling", *found[0])
-            shares = (percent(column(found, key)) for key in found[0])
+                header("people × steps", "sampling", *keys)
+            shares = (percent(column(found, key)) for key in keys)
             row(name(*size), "adaptive" if adaptive else "fixed", *shares)
     if "widths" in options.tables:
         header("people × steps", "width / least squares', nonlinear", "linear")

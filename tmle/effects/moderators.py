@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hal.blip.observations import count_within
 from hal.common import checks, vectors
 from hal.common.arrays import Floats
 from hal.common.errors import InputError
 from hal.common.limits import check_limit
 from hal.models.encoding import MISSING, label
 from tmle.context import Context
+from tmle.series import time_order
 
 #: A column's name, names joined by ":" or "*", or a tuple of names to multiply.
 Moderator = str | tuple[str, ...]
@@ -52,7 +54,7 @@ def declare(
     """Put each moderator in the context, and make the columns for time in the study."""
     features = [feature.name for feature in context.features]
     names = [name for name in dict.fromkeys(itertools.chain(*products)) if name not in features]
-    people = np.zeros(len(frame)) if id is None else frame[id].to_numpy()
+    people = np.zeros(len(frame), int) if id is None else pd.factorize(frame[id])[0]
     times = pd.Series(range(len(frame)), frame.index) if time is None else frame[time]
     for name in names:
         if name in roles or name in context.columns:
@@ -67,8 +69,14 @@ def declare(
                 + f"'{name}_lag1'."
             )
         if name == STEP and name not in frame:
-            frame = frame.assign(step=times.groupby(people).rank(method="first").to_numpy())
-        elif name == DAYS and name not in frame and times.dtype.kind == "M":
+            order = time_order(times, people)
+            frame = frame.assign(step=count_within(people[order])[np.argsort(order)] + 1)
+        elif name == DAYS and name not in frame:
+            if times.dtype.kind != "M":
+                raise InputError(
+                    f"The moderator {DAYS!r} needs dates in --time (time=). If that column holds "
+                    f"numbers, name it as the moderator instead, or use {STEP!r}."
+                )
             since = times - times.groupby(people).transform("min")
             frame = frame.assign(days=(since / pd.Timedelta(days=1)).to_numpy())
         elif name not in frame:
