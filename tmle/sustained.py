@@ -10,11 +10,12 @@ import pandas as pd
 from hal.blip.learner import Learner
 from hal.blip.observations import Observations
 from hal.blip.precision import effective_size, is_binary, pooled_variance, small_sample_error
+from hal.common.arrays import Floats
 from hal.common.errors import InputError
 from hal.common.estimate import Estimate, Ratio, clustered_mean
 from tmle.diagnostics import Diagnostics
 from tmle.horizon import Windows
-from tmle.later import serial_covariance, serial_freedom
+from tmle.later import serial_covariance
 from tmle.rules import describe_rules
 from tmle.scoring import Scoring
 from tmle.summaries import participant_table, summarise
@@ -35,10 +36,18 @@ class _Starts:
         followed = fit.weights != 0
         variance = pooled_variance(fit.influence[followed] / fit.weights[followed])
         error, freedom = small_sample_error(fit.influence, fit.weights, variance, is_binary(y))
-        overlapping = serial_covariance(fit.influence[:, None], self.data, self.horizon).item()
-        error *= math.sqrt(overlapping / max((fit.influence**2).sum(), 1e-300))
-        freedom = serial_freedom(freedom, n, self.horizon)
+        error *= math.sqrt(self._overlap(fit.influence))
+        # Overlap leaves fewer separate stretches: to fix the variance, and to spare for each mean.
+        freedom = max(freedom / self._overlap(fit.weights**2), 1.0)
+        sides = [side for sign in (1, -1) if (side := np.maximum(sign * fit.weights, 0)).any()]
+        spent = [(self._overlap(side) - 1) / effective_size(side) for side in sides]
+        error *= math.sqrt(1 + max(spent, default=0.0))
         return Estimate(float(fit.values.mean()), error, n, degrees_of_freedom=freedom)
+
+    def _overlap(self, values: Floats) -> float:
+        """Return the sum of the products of overlapping windows' values, over that of squares."""
+        products = serial_covariance(values[:, None], self.data, self.horizon).item()
+        return float(products / (values**2).sum()) if values.any() else 1.0
 
     def across(self, fit: Targeted) -> Estimate:
         return clustered_mean(fit.values + fit.influence, self.data.participant)

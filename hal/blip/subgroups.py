@@ -21,12 +21,10 @@ from hal.models.records import Index, Record, require
 _TAILS, _CORNERS = (0.03, 0.05, 0.08), (0.22, 0.3)
 _LARGEST = 0.125  # of the rows
 # The standard errors by which a subgroup must lean. There are many more corners than tails.
-_TAIL_LEAN, _CORNER_LEAN = 1.3, 2.1
+# Lower values protect subgroups better, and widen everyone else's interval too.
+_TAIL_LEAN, _CORNER_LEAN = 1.0, 1.7
 _MOST_PAIRED = 16  # features; with more, the corners of the first so many are looked at
 _FEWEST = 10  # rows
-# Only the side that it leans to is stretched, and by this many standard errors less than usual: a
-# subgroup is looked at because it leans, so its mean tends to overshoot.
-_OVERSHOOT = 0.6
 _BLOCK = 65_536  # rows at a time, which bounds the memory
 
 Finite = Annotated[float, msgspec.Meta(ge=-1.7e308, le=1.7e308)]
@@ -115,7 +113,7 @@ def stretch(
 ) -> tuple[Floats, Floats]:
     """Widen limits to hold each leaning subgroup's own, and the fit itself."""
     lower, upper = np.minimum(limits[0], fit), np.maximum(limits[1], fit)
-    multiple = max(critical_value(level, freedom) - _OVERSHOOT, 0)
+    multiple = critical_value(level, freedom)
     for group in subgroups:
         inside = np.all([side.holds(X) for side in group.sides], axis=0)
         reach = fit[inside] + group.lean + np.sign(group.lean) * multiple * group.error
