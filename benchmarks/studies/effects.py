@@ -1,9 +1,13 @@
 """Moderated, later and sustained effects: coverage, width beside least squares, and time."""
 
 import itertools
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,17 +73,28 @@ def widths(size: tuple[int, int], linear: bool, seed: np.random.SeedSequence) ->
 
 
 def times() -> None:
-    frame, seconds = data.study(np.random.default_rng(0), 100, 200, False), np.zeros((5, 2))
-    calls = (
-        partial(analyse, estimate_effects, frame, moderators=["stress"]),
-        partial(analyse, estimate_value, frame, rule=1, baseline=0),
-    )
-    for repeat, (place, call) in itertools.product(range(5), enumerate(calls)):
-        began = time.perf_counter()
-        call()
-        seconds[repeat, place] = time.perf_counter() - began
-    header("people × steps", "estimate_effects, s", "estimate_value, s")
-    row(name(100, 200), *(f"{x:.2f}" for x in np.median(seconds, axis=0)))
+    """Time the two whole commands, and the Python call at the heart of each."""
+    frame, seconds = data.study(np.random.default_rng(0), 100, 200, False), np.zeros((3, 4))
+    flags = "--treatment a --outcome y --propensity p --id who --time step --available available"
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(file := Path(folder, "study.csv"), index=False)
+
+        def command(verb: str, more: str) -> None:
+            given = f"{flags} --covariates stress,sleep {more}".split()
+            subprocess.check_output([sys.executable, "-m", "haltrial", verb, str(file), *given])
+
+        calls = (
+            partial(command, "effects", "--moderators stress"),
+            partial(command, "analyze", "--rule 1 --baseline 0"),
+            partial(analyse, estimate_effects, frame, moderators=["stress"]),
+            partial(analyse, estimate_value, frame, rule=1, baseline=0),
+        )
+        for repeat, (place, call) in itertools.product(range(3), enumerate(calls)):
+            began = time.perf_counter()
+            call()
+            seconds[repeat, place] = time.perf_counter() - began
+    header("seconds", "`effects`", "`analyze`", "`estimate_effects`", "`estimate_value`")
+    row("100 people × 200 steps", *(f"{x:.1f}" for x in np.median(seconds, axis=0)))
 
 
 def main() -> None:

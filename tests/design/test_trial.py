@@ -183,7 +183,7 @@ def test_the_example_protocols_read_and_round_trip(name, encoding):
         ("[0, 30]", "[30, 0]", "upper of bounds"),
         ("c = 0.1", "e = 0.1", r"\[sampler\].*no setting 'e'"),
         ("c = 0.1", 'c = "low"', "c must be a number"),
-        ("hal-ensemble", "tompson", "Did you mean 'thompson'"),
+        ("hal-posterior", "tompson", "Did you mean 'thompson'"),
         ('measured = "after"', "", r"\[covariates.fatigue\]: say when"),
         ('["stress", "place"]', '["fatigue"]', "measured after treatment"),
         ("fatigue = 1", "fatige = 1", "Did you mean 'fatigue'"),
