@@ -7,7 +7,6 @@ row's model predicts the next row's prediction under the rule, and is then targe
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from hal.blip import nuisance
@@ -17,9 +16,7 @@ from hal.common.arrays import Floats, Integers
 from hal.common.errors import TooFewRows
 from tmle.later import WARM_UP, rows_ahead
 from tmle.scoring import Scoring
-from tmle.targeting import MARGIN, Nuisance, Targeted
-
-_FURTHEST = 60.0
+from tmle.targeting import MARGIN, Nuisance, Targeted, fluctuate, under_rule
 
 
 @dataclass(frozen=True)
@@ -64,9 +61,9 @@ class Windows:
         for rows, weight, arms in zip(self.rows[::-1], weights[::-1], models, strict=True):
             start = logit(np.clip((arms[:, rows] - low) / (high - low), MARGIN, 1 - MARGIN))
             taken = data.take(rows).taken(start)
-            shift = _fluctuate(values, taken, weight)
+            shift = fluctuate(values, taken, weight, np.ones(len(rows)))
             influence = influence + weight * (values - expit(taken + shift))
-            values = _under(treat[rows], expit(start + shift))
+            values = under_rule(treat[rows], expit(start + shift))
         span = high - low
         return Targeted(low + span * values, span * np.asarray(influence), weights[-1])
 
@@ -80,21 +77,6 @@ class Windows:
             )
             arms = nuisance.forward_arms(data, learner, WARM_UP, known_from)
             models.append(Nuisance(self.data, self.seen, arms, self.bounds).filled_arms)
-            onward = _under(treat, models[-1])[following]
+            onward = under_rule(treat, models[-1])[following]
             data = replace(data, y=np.where(following >= 0, onward, np.nan))
         return models
-
-
-def _under(treat: Floats, arms: Floats) -> Floats:
-    return (1 - treat) * arms[0] + treat * arms[1]
-
-
-def _fluctuate(y: Floats, start: Floats, weight: Floats) -> float:
-    """Return the shift in log odds that zeroes the weighted residuals."""
-
-    def score(shift: float) -> float:
-        return float((weight * (y - expit(start + shift))).sum())
-
-    if score(_FURTHEST) >= 0 or score(-_FURTHEST) <= 0:  # every outcome is at one bound
-        return _FURTHEST if score(0.0) > 0 else -_FURTHEST
-    return float(brentq(score, -_FURTHEST, _FURTHEST, xtol=1e-14, maxiter=500))

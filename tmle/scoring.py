@@ -14,7 +14,7 @@ from hal.common.estimate import Estimate
 from hal.models.encoding import Encoder
 from tmle.rules import Rule
 from tmle.series import Series
-from tmle.targeting import Nuisance, Targeted, target
+from tmle.targeting import Nuisance, Targeted, against_baseline, target
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Scoring:
             method(fitted.take(rows), treat[rows])
             for fitted, treat in zip(self.fitted, self.decisions, strict=True)
         ]
-        return fits[0] - fits[1] if len(fits) > 1 else fits[0]
+        return against_baseline(fits)
 
     def estimate(self, rows: RowChoice, fit: Targeted | None = None) -> Estimate:
         """Return the estimate from some steps, given their fit if it is at hand."""

@@ -1,7 +1,6 @@
 """The result of `estimate_value` with a horizon."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from tmle.later import serial_covariance
 from tmle.rules import describe_rules
 from tmle.scoring import Scoring
 from tmle.summaries import participant_table, summarise
-from tmle.targeting import Targeted, relative
+from tmle.targeting import Targeted, against_baseline, relative
 
 _FEWEST_EFFECTIVE = 10  # windows that do not overlap
 
@@ -89,7 +88,7 @@ class SustainedEstimate(Estimate):
         """Return the estimate with a standard error for people like these, not just these."""
         if self.n_participants < 2:
             raise InputError("There is one participant only. Pass id= if the table holds several.")
-        return self._starts.across(_combined(self._fits))
+        return self._starts.across(against_baseline(self._fits))
 
     def by_participant(self, level: float = 0.95) -> pd.DataFrame:
         """Return each person's own estimate, unshrunken, or NaN if their steps give none."""
@@ -102,7 +101,9 @@ class SustainedEstimate(Estimate):
             ]
             own = Estimate(math.nan, math.nan, len(rows))
             if all(fit.weights.any() for fit in fits):
-                own = _Starts(self._starts.data.take(rows), self.horizon).estimate(_combined(fits))
+                own = _Starts(self._starts.data.take(rows), self.horizon).estimate(
+                    against_baseline(fits)
+                )
             found[self._labels[person]] = own
         return participant_table(found, level)
 
@@ -123,10 +124,6 @@ class SustainedEstimate(Estimate):
         return str(self.summary())
 
 
-def _combined(fits: Sequence[Targeted]) -> Targeted:
-    return fits[0] - fits[1] if len(fits) > 1 else fits[0]
-
-
 def sustain(
     scoring: Scoring, horizon: int, learner: Learner, notes: tuple[str, ...]
 ) -> SustainedEstimate:
@@ -134,7 +131,7 @@ def sustain(
     windows = Windows.of(scoring, horizon)
     fits = tuple(windows.follow(decisions, learner) for decisions in scoring.decisions)
     data = replace(windows.data.take(windows.rows[0]), y=windows.data.y[windows.rows[-1]])
-    starts, fit = _Starts(data, horizon), _combined(fits)
+    starts, fit = _Starts(data, horizon), against_baseline(fits)
     effective = min(effective_size(one.weights) for one in fits) / (horizon + 1)
     warnings = [doubt.message for doubt in scoring.doubts]
     if effective < _FEWEST_EFFECTIVE:

@@ -67,6 +67,28 @@ class Targeted:
         )
 
 
+def under_rule(rule: Floats, arms: Floats) -> Floats:
+    return (1 - rule) * arms[0] + rule * arms[1]
+
+
+def fluctuate(y: Floats, start: Floats, weights: Floats, direction: Floats) -> float:
+    """Return the move in log odds, along a direction, that zeroes the weighted residuals."""
+
+    def score(epsilon: float) -> float:
+        return float((weights * (y - expit(start + epsilon * direction))).sum())
+
+    # If every outcome that follows the rule is at one bound, the likelihood peaks at infinity.
+    furthest = _FURTHEST / direction[weights > 0].min()
+    if score(furthest) >= 0 or score(-furthest) <= 0:
+        return float(furthest if score(0.0) > 0 else -furthest)
+    return float(brentq(score, -furthest, furthest, xtol=1e-14, maxiter=500))
+
+
+def against_baseline(fits: Sequence[Targeted]) -> Targeted:
+    """Return a rule's fit, less its baseline's if it has one."""
+    return fits[0] - fits[1] if len(fits) > 1 else fits[0]
+
+
 def relative(fits: Sequence[Targeted], y: Floats) -> tuple[float, Targeted]:
     """Return the log ratio of a rule's value to its baseline's, and the parts of its error."""
     if len(fits) < 2:
@@ -90,17 +112,9 @@ def target(fitted: Nuisance, rule: Floats) -> Targeted:
             "No step with an observed outcome followed the rule, so its value cannot be estimated."
         )
 
-    def score(epsilon: float) -> float:
-        return float((weights * (y - expit(taken + epsilon * weights))).sum())
-
-    # If every outcome that follows the rule is at one bound, the likelihood peaks at infinity.
-    furthest = _FURTHEST / weights[weights > 0].min()
-    if score(furthest) >= 0 or score(-furthest) <= 0:
-        epsilon = furthest if score(0.0) > 0 else -furthest
-    else:
-        epsilon = brentq(score, -furthest, furthest, xtol=1e-14, maxiter=500)
+    epsilon = fluctuate(y, taken, weights, weights)
     updated = expit(start + epsilon * fitted.clever(rule))
-    values = (1 - rule) * updated[0] + rule * updated[1]
+    values = under_rule(rule, updated)
     return Targeted(
         low + (high - low) * values,
         (high - low) * weights * (y - fitted.data.taken(updated)),
@@ -113,4 +127,4 @@ def untargeted(fitted: Nuisance, rule: Floats) -> Targeted:
     arms = fitted.filled_arms
     residual = np.nan_to_num(fitted.data.y - fitted.data.taken(arms))
     weights = fitted.weights(rule)
-    return Targeted((1 - rule) * arms[0] + rule * arms[1], weights * residual, weights)
+    return Targeted(under_rule(rule, arms), weights * residual, weights)

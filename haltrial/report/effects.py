@@ -45,12 +45,11 @@ class EffectsReport:
     @property
     def headline(self) -> Headline:
         first, words = self.first, self.words
-        what = f"{words.arms[1]!r}, against {words.arms[0]!r}," if words.arms else "treatment"
         when = {0: "", 1: " one step later", "end": " at the study's end"}.get(
             first.lag, f" {first.lag} steps later"
         )
         start = f"Across {first.n_participants:,} people, the" if first.across_people else "The"
-        subject = f"{start} average effect of {what} on {words.outcome}{when}"
+        subject = f"{start} average effect of {words.contrast} on {words.outcome}{when}"
         subject += ", as a ratio," * self.is_ratio
         return Headline(
             subject, first.combination(), self.level, True, first.doubts, is_log=self.is_ratio

@@ -38,6 +38,10 @@ class Words:
         return repr(self.arms[1]) if self.arms else "treatment"
 
     @property
+    def contrast(self) -> str:
+        return f"{self.arms[1]!r}, against {self.arms[0]!r}," if self.arms else "treatment"
+
+    @property
     def aim(self) -> str:
         better = "smaller" if self.smaller_is_better else "larger"
         return f"Helping means making {self.outcome} {better}."
@@ -177,8 +181,7 @@ def of_effect(
     words: Words,
     level: float,
 ) -> Headline:
-    what = f"{words.arms[1]!r}, against {words.arms[0]!r}," if words.arms else "treatment"
-    subject = f"The average effect of {what} on {words.outcome}"
+    subject = f"The average effect of {words.contrast} on {words.outcome}"
     return Headline(
         subject, effect, level, True, doubts, None if people is None else effect, people
     )
