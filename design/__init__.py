@@ -1,4 +1,4 @@
-"""Adaptive trials for one person: samplers, the trial loop, simulation and planning."""
+"""Adaptive trials for one person or many: samplers, the trial loop, simulation and planning."""
 
 from typing import TYPE_CHECKING
 
@@ -27,9 +27,11 @@ if TYPE_CHECKING:
     from design.study.lookup import get_scenario
     from design.study.monte_carlo import Study, run_study
     from design.study.pilot import PilotScenario
-    from design.study.planning import Plan, plan
+    from design.study.plan_result import Plan
+    from design.study.planning import plan
     from design.study.scenario import Scenario
     from design.study.simulation import Simulation, simulate
+    from design.study.stated import StatedEffect
     from design.trial.database import BusyError, StoreError
     from design.trial.events import Assignment, Verification
     from design.trial.loop import Trial
@@ -56,6 +58,7 @@ __all__ = [
     "Scenario",
     "Simulation",
     "SmoothSampler",
+    "StatedEffect",
     "Step",
     "StoreError",
     "Study",
@@ -100,7 +103,9 @@ __getattr__, __dir__ = offer(
         "design.study.lookup": ["get_scenario"],
         "design.study.monte_carlo": ["Study", "run_study"],
         "design.study.pilot": ["PilotScenario"],
-        "design.study.planning": ["Plan", "plan"],
+        "design.study.planning": ["plan"],
+        "design.study.plan_result": ["Plan"],
+        "design.study.stated": ["StatedEffect"],
         "design.study.scenario": ["Scenario"],
         "design.study.simulation": ["Simulation", "simulate"],
         "design.trial.events": ["Assignment", "Verification"],

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from design.study.monte_carlo import Study
-from design.study.planning import Plan
+from design.study.plan_result import Plan
 from hal import HALBlip
 from hal.common.arrays import Vector
 from hal.common.errors import InputError
@@ -151,15 +151,18 @@ def plot_study(study: Study, measure: str = "regret", ax: "Axes | None" = None) 
 
 
 def plot_plan(plan: Plan, ax: "Axes | None" = None) -> "Axes":
-    """Plot the width or power against the number of steps, with two Monte Carlo errors."""
+    """Plot the width or power against the steps or people, with two Monte Carlo errors."""
     values, error = plan.table[plan.measure], 2 * plan.table[f"{plan.measure}_mc_error"]
-    ax = axes(ax, "Steps", "Mean interval width" if plan.measure == "width" else "Power")
+    ax = axes(
+        ax,
+        plan.solved_for.capitalize(),
+        "Mean interval width" if plan.measure == "width" else "Power",
+    )
     ax.fill_between(values.index, values - error, values + error, color=INK, alpha=0.2, linewidth=0)
     ax.plot(values.index, values, color=INK)
     ax.axhline(plan.goal, color=ACCENT, linestyle="--", label="goal")
-    if plan.steps is not None:
-        ax.plot(
-            [plan.steps], [values[plan.steps]], "o", color=ACCENT, label=f"{plan.steps:,} steps"
-        )
+    if plan.needed is not None:
+        height, label = values.get(plan.needed, plan.goal), f"{plan.needed:,} {plan.solved_for}"
+        ax.plot([plan.needed], [height], "o", color=ACCENT, label=label)
     ax.legend(frameon=False)
     return ax

@@ -1,8 +1,8 @@
 """The context C(t): a fixed-size summary of what was known before treatment t."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -100,6 +100,15 @@ class Context:
             ),
             *(Feature(name, "function", function=call) for name, call in self.functions.items()),
         ]
+
+    def renamed(self, name_of: Callable[[str], str]) -> "Context":
+        """Internal: return the same context over columns with other names."""
+        counted = {
+            kind: {name_of(column): value for column, value in getattr(self, kind).items()}
+            for kind in ("lags", "rolling", "ewma")
+        }
+        current, running = ([*map(name_of, names)] for names in (self.current, self.running))
+        return replace(self, current=current, running=running, **counted)
 
     def check(self, known: Collection[str], treatment: str | None, outcome: str | None) -> None:
         """Internal: refuse columns that do not exist, or are not known before treatment."""

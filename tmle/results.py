@@ -112,10 +112,15 @@ class ValueEstimate(Estimate):
             raise InputError(
                 "There is one participant only with outcomes. Pass id= if the table holds several."
             )
-        counted = self._counted
-        values = (self._fit.influence + self._fit.values)[counted]
-        clustered = clustered_mean(values, self._scoring.fitted[0].data.participant[counted])
-        return replace(clustered, estimate=self.estimate, n=self.n)
+        return replace(self._clustered(slice(None), self._fit), estimate=self.estimate, n=self.n)
+
+    def _clustered(self, rows: slice, fit: Targeted) -> Estimate:
+        data = self._scoring.fitted[0].data.take(rows)
+        counted = data.of_people_with_outcomes()
+        if len(np.unique(data.participant[counted])) < 2:
+            raise TooFewRows("An interval across participants needs two with outcomes.")
+        clustered = clustered_mean((fit.influence + fit.values)[counted], data.participant[counted])
+        return replace(clustered, estimate=float(fit.values.mean()))
 
     def risk_ratio(self) -> Ratio:
         """Return the rule's mean outcome over the baseline's, for a binary outcome or a count.
@@ -185,7 +190,9 @@ class ValueEstimate(Estimate):
         if self._scoring.in_sample:
             raise InputError(f"{what} needs a rule that uses no later step. Use rule='sequential'.")
 
-    def over_time(self, looks: Iterable[int], level: float = 0.95) -> pd.DataFrame:
+    def over_time(
+        self, looks: Iterable[int], level: float = 0.95, across_participants: bool = False
+    ) -> pd.DataFrame:
         """Return the estimate from the first so many rows, for each number in ``looks``.
 
         Each interval is valid for one look chosen in advance. To look freely, use
@@ -202,7 +209,8 @@ class ValueEstimate(Estimate):
                     f"looks has {look}, but the first scored step is row "
                     f"{self._scoring.position[0] + 1}."
                 )
-            early = self._scoring.estimate(slice(count))
+            spread = self._clustered if across_participants else self._scoring.estimate
+            early = spread(slice(count), self._scoring.fit(slice(count)))
             table[look] = (count, early.estimate, early.std_error, *early.conf_int(level))
         columns = ["n", "estimate", "std_error", "lower", "upper"]
         return pd.DataFrame(list(table.values()), pd.Index(table, name="rows"), columns)

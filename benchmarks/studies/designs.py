@@ -8,7 +8,8 @@ import numpy as np
 from benchmarks.studies.common import column, start
 from benchmarks.tables import header, mean, percent, row
 from design.study.built_in import SCENARIOS
-from design.study.monte_carlo import check_design
+from design.study.measures import TrialDraw
+from design.study.simulation import make_setup
 
 SAMPLERS = (
     "balanced",
@@ -48,7 +49,8 @@ def main() -> None:
     run, _ = start(__doc__, 80)
     results = {
         (*key, sampler): run(
-            check_design(key[0], sampler, STEPS, key[1], 100, "sequential", None, 0.95), seed
+            TrialDraw(make_setup(key[0], sampler, STEPS, key[1], 100), "sequential", None, 0.95),
+            seed,
         )
         for seed, key in enumerate(CELLS)
         for sampler in SAMPLERS

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
     from hal.blip.learner import Learner
+
+DepartureShape = Literal["line", "curve"]
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Sampler(ABC):
 
     #: The scikit-learn estimator behind `Evidence.pseudo_outcome`, or None for HAL.
     learner: "BaseEstimator | None" = None
+    #: Internal: how a participant's blip may depart from the shared one, if the model allows it.
+    departure_shape: ClassVar[DepartureShape | None] = None
 
     @abstractmethod
     def learn(self, evidence: Evidence) -> Any:

@@ -54,10 +54,12 @@ class UncertainBlip:
     def centre_and_error(self, row: Floats) -> tuple[float, float]:
         return self.spread.at(row)
 
+    def resampled(self, row: Floats) -> Floats:
+        return self.resamples[:, 0] + self.resamples[:, 1:].dot(self.spread.function.terms.at(row))
+
     def chance_positive(self, row: Floats) -> float:
         """Return the share of bootstrap blips above zero, counting a tie as half."""
-        blips = self.resamples[:, 0] + self.resamples[:, 1:].dot(self.spread.function.terms.at(row))
-        return float(np.sign(blips).mean() + 1) / 2
+        return float(np.sign(self.resampled(row)).mean() + 1) / 2
 
 
 @dataclass(frozen=True)

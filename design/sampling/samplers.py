@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
-from design.sampling.base import Choice, Evidence, Sampler, Step
+from design.sampling.base import Choice, DepartureShape, Evidence, Sampler, Step
 from design.sampling.models import DrawnBlip, EnsembleBlip, LinearBlip, PointBlip, UncertainBlip
 from hal.blip.spread import METHODS, IntervalMethod
 from hal.common import checks
@@ -41,12 +41,12 @@ def _with_interval(probability: float, blip: float, half_width: float) -> Choice
     return Choice(probability, blip, blip - half_width, blip + half_width)
 
 
-def _is_classifier(learner: "BaseEstimator | None") -> bool:
+def is_classifier(learner: "BaseEstimator | None") -> bool:
     if learner is None:
         return False
-    from sklearn.base import is_classifier
+    import sklearn.base
 
-    return bool(is_classifier(learner))
+    return bool(sklearn.base.is_classifier(learner))
 
 
 def _at(schedule: Schedule, step: Step) -> float:
@@ -62,6 +62,7 @@ class _Bounded(Sampler):
     """A sampler that keeps each arm's probability at ``c`` or more."""
 
     c: Schedule = 0.1
+    departure_shape: ClassVar[DepartureShape] = "curve"
 
     def __post_init__(self) -> None:
         if max(self._schedule("c")) > 0.5:
@@ -83,6 +84,8 @@ class _Bounded(Sampler):
 class BalancedSampler(Sampler):
     """Treat with probability one half, always."""
 
+    departure_shape: ClassVar[DepartureShape] = "line"
+
     def learn(self, evidence: Evidence) -> None:
         """Learn nothing."""
 
@@ -99,7 +102,7 @@ class _PointSampler(_Bounded):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.check_choice("rule_from", self.rule_from, ("outcome", "blip"))
-        if self.rule_from == "blip" and _is_classifier(self.learner):
+        if self.rule_from == "blip" and is_classifier(self.learner):
             raise InputError(
                 "rule_from='blip' regresses a continuous pseudo-outcome, so learner must be "
                 "a regressor."
@@ -254,8 +257,11 @@ class LinearThompsonSampler(_Bounded):
     """A linear Thompson bandit, kept within [c, 1 - c].
 
     It is Bayesian linear regression on the standardised context and its product with the centred
-    treatment, with a normal prior whose standard deviation is the outcome's.
+    treatment, with a normal prior whose standard deviation is the outcome's. Under partial pooling
+    it is a mixed-effects model, with each participant's own intercepts and slopes.
     """
+
+    departure_shape: ClassVar[DepartureShape] = "line"
 
     def learn(self, evidence: Evidence) -> LinearBlip:
         """Return the posterior of the blip's coefficients."""

@@ -2,16 +2,26 @@
 
 import json
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
+from design.sampling.departures import Basis, Departures, PooledBlip
 from design.sampling.models import DrawnBlip, EnsembleBlip, LassoBlip, OutcomeBlip, UncertainBlip
 from hal.blip.bayes.draws import DrawsRecord
 from hal.blip.regression import ConstantRegression, HALRegression
 from hal.blip.spread import SpreadRecord
-from hal.models.records import FunctionRecord, Index, Matrix, Record, read_floats, require, to_json
+from hal.models.records import (
+    FunctionRecord,
+    Index,
+    Matrix,
+    Record,
+    TermsRecord,
+    read_floats,
+    require,
+    to_json,
+)
 
 
 class _Constant(Record, frozen=True, tag="constant"):
@@ -64,7 +74,26 @@ class _Drawn(Record, frozen=True, tag="drawn"):
         return DrawnBlip(self.draws.read(n_features))
 
 
-_Stored = _Constant | _Outcome | _Lasso | _Uncertain | _Ensemble | _Drawn
+_Shared = _Constant | _Outcome | _Lasso | _Uncertain | _Ensemble | _Drawn
+
+
+class _Pooled(Record, frozen=True, tag="pooled"):
+    model: _Shared
+    terms: TermsRecord
+    coef: Matrix
+    limits: Matrix
+    shared: list[float]
+    variance: list[Annotated[float, msgspec.Meta(gt=0)]]
+    noise: Annotated[float, msgspec.Meta(gt=0)]
+
+    def read(self, n_features: int) -> PooledBlip:
+        terms, n_functions = self.terms.read(n_features), len(self.coef[0])
+        coef = read_floats("coef", self.coef, 1 + len(terms.feature), n_functions)
+        basis = Basis(terms, coef, read_floats("limits", self.limits, 2, n_features))
+        shared = read_floats("shared", self.shared, 2 * n_functions)
+        variance = read_floats("variance", self.variance, 2 * n_functions)
+        departures = Departures(basis, shared, variance, self.noise)
+        return PooledBlip(self.model.read(n_features), departures)
 
 
 def _outcome_record(model: OutcomeBlip) -> _Constant | _Outcome:
@@ -80,26 +109,43 @@ def _uncertain_record(model: UncertainBlip) -> _Uncertain:
     return _Uncertain(SpreadRecord.of(model.spread), model.resamples.tolist())
 
 
-def write_model(model: object) -> str:
-    """Describe a HAL model in JSON. A protocol file can name no other kind."""
+def _shared_record(model: object) -> _Shared:
     match model:
         case OutcomeBlip():
-            return to_json(_outcome_record(model))
+            return _outcome_record(model)
         case LassoBlip(function):
-            return to_json(_Lasso(FunctionRecord.of(function)))
+            return _Lasso(FunctionRecord.of(function))
         case UncertainBlip():
-            return to_json(_uncertain_record(model))
+            return _uncertain_record(model)
         case DrawnBlip(draws):
-            return to_json(_Drawn(DrawsRecord.of(draws)))
+            return _Drawn(DrawsRecord.of(draws))
         case EnsembleBlip(direct, others):
-            return to_json(_Ensemble(_uncertain_record(direct), [*map(_outcome_record, others)]))
+            return _Ensemble(_uncertain_record(direct), [*map(_outcome_record, others)])
     raise TypeError(f"a trial file cannot hold a {type(model).__name__}")
+
+
+def write_model(model: object) -> str:
+    """Describe a HAL model in JSON. A protocol file can name no other kind."""
+    if not isinstance(model, PooledBlip):
+        return to_json(_shared_record(model))
+    found, basis = model.departures, model.departures.basis
+    return to_json(
+        _Pooled(
+            _shared_record(model.shared),
+            TermsRecord.of(basis.terms),
+            basis.coef.tolist(),
+            basis.limits.tolist(),
+            found.shared.tolist(),
+            found.variance.tolist(),
+            found.noise,
+        )
+    )
 
 
 def read_model(text: str, n_features: int) -> object:
     content = json.loads(text)
-    record: _Stored = msgspec.convert(
-        content if "type" in content else _from_version_1(content), _Stored
+    record: _Shared | _Pooled = msgspec.convert(
+        content if "type" in content else _from_version_1(content), _Shared | _Pooled
     )
     return record.read(n_features)
 

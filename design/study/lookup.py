@@ -3,10 +3,13 @@
 import inspect
 
 from design.study.built_in import SCENARIOS
+from design.study.cohorts import COHORT_SCENARIOS
 from design.study.scenario import Scenario
 from design.user_code import MODULE, names_code, run_file
 from hal.common.checks import suggest
 from hal.common.errors import InputError
+
+BUILT_IN = SCENARIOS | COHORT_SCENARIOS
 
 
 def get_scenario(name: str | Scenario) -> Scenario:
@@ -15,10 +18,10 @@ def get_scenario(name: str | Scenario) -> Scenario:
         return name
     if not isinstance(name, str):
         raise InputError(f"scenario must be a name or an instance of a Scenario; got {name!r}.")
-    if name in SCENARIOS:
-        return SCENARIOS[name]()
+    if name in BUILT_IN:
+        return BUILT_IN[name]()
     if not names_code(name):
-        raise InputError(f"There is no scenario or file {name!r}. {suggest(name, SCENARIOS)}")
+        raise InputError(f"There is no scenario or file {name!r}. {suggest(name, BUILT_IN)}")
     namespace, file, wanted = run_file(name)
     instances = {key: value for key, value in namespace.items() if isinstance(value, Scenario)}
     classes = {

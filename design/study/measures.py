@@ -6,44 +6,41 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from design.sampling.base import Sampler
-from design.study.scenario import Scenario
-from design.study.simulation import Simulation, simulate
+from design.study.simulation import Setup, Simulation, make_setup
 from design.trial.analysis import read_log
-from hal.common.arrays import Vector
-from tmle.rules import Rule, best_arm
+from hal.common.arrays import Floats, Vector
+from hal.common.checks import check_between
+from tmle.rules import Rule, best_arm, check_rule
 
-_FRESH_STEPS = 300
+_FRESH_STEPS, _FRESH_PEOPLE = 300, 10
 
 
 @dataclass(frozen=True)
 class TrialDraw:
     """A study's settings. Calling it runs and scores one trial."""
 
-    scenario: Scenario
-    sampler: Sampler
-    steps: int
-    run_in: int
-    refit_every: int
+    setup: Setup
     rule: Rule
     baseline: Rule | None
     level: float
 
-    def simulate(self, seed: np.random.SeedSequence) -> Simulation:
-        return simulate(
-            self.scenario,
-            self.sampler,
-            steps=self.steps,
-            run_in=self.run_in,
-            refit_every=self.refit_every,
-            seed=seed,
-        )
+    def __post_init__(self) -> None:
+        """Refuse bad settings once, rather than fail in every draw."""
+        check_rule("rule", self.rule)
+        if self.baseline is not None:
+            check_rule("baseline", self.baseline)
+        check_between("level", self.level, 0, 1)
 
     def __call__(self, seed: np.random.SeedSequence) -> dict[str, float | None]:
-        run = self.simulate(seed)
+        run = self.setup.run(seed)
         result = run.estimate(self.rule, self.baseline)
         (lower, upper), truth = result.conf_int(self.level), run.truth(result)
-        fresh = simulate(self.scenario, "balanced", steps=_FRESH_STEPS, seed=seed.spawn(1)[0])
+        across: dict[str, float] = {}
+        if result.n_participants > 1:
+            limits = result.across_participants().conf_int(self.level)
+            across = {"width_across": limits[1] - limits[0]}
+        newcomers = None if self.setup.participants is None else _FRESH_PEOPLE
+        fresh = make_setup(self.setup.scenario, "balanced", _FRESH_STEPS, participants=newcomers)
         return {
             "estimate": result.estimate,
             "std_error": result.std_error,
@@ -51,11 +48,17 @@ class TrialDraw:
             "coverage": float(lower <= truth <= upper),
             "bias": result.estimate - truth,
             "width": upper - lower,
+            **across,
             **regret(run),
-            **final_rule(run, fresh),
+            **final_rule(run, fresh.run(seed.spawn(1)[0])),
             "warned": float(bool(result.diagnostics.warnings)),
             "failed_refits": run.n_failed_refits,
         }
+
+
+def covers_mean_truth(estimate: Floats, width: Floats, truth: Floats) -> Floats:
+    """Score intervals for people like these. Their target is the truth's mean over the draws."""
+    return np.where(np.isnan(width), np.nan, abs(estimate - truth.mean(axis=0)) <= width / 2)
 
 
 def _gain(run: Simulation) -> np.ndarray:
@@ -78,8 +81,9 @@ def regret(run: Simulation) -> dict[str, float | None]:
     gain, propensity = _gain(run), run.log["propensity"].to_numpy()
     worse = np.where(gain > 0, 1 - propensity, propensity)
     c = np.atleast_1d(getattr(protocol.sampler, "c", 0.1))
-    forced = c[np.minimum(np.arange(len(gain)), len(c) - 1)]
-    forced[: protocol.run_in] = 0.5
+    step = run.log["step"].to_numpy()
+    clock = step if protocol.pooling == "none" else np.arange(len(step)) + 1
+    forced = np.where(clock > protocol.run_in, c[np.minimum(step, len(c)) - 1], 0.5)
     matters = randomised & (gain != 0)
     on_better = (run.log["treatment"].to_numpy() == (gain > 0))[matters]
     return {
@@ -93,8 +97,10 @@ def final_rule(run: Simulation, fresh: Simulation) -> dict[str, float]:
     """Learn a rule from the whole trial, with the default learner, and score it on new contexts."""
     trial, count = run.trial, len(run.log)
     # Reading both logs as one table gives them the same features. No context uses "blip",
-    # so that column can tell the two apart.
-    both = pd.concat([run.log.assign(blip=0), fresh.log.assign(blip=1)], ignore_index=True)
+    # so that column can tell everyone apart.
+    both = pd.concat([run.log.assign(blip="old"), fresh.log.assign(blip="new")], ignore_index=True)
+    if trial.protocol.pooling:
+        both["blip"] += both["participant"]
     series = read_log(trial.protocol, both, id="blip")
     new = series.position >= count
     arms = trial.learner_for(None).fit_outcome(series.data.take(~new)).arms(series.data.X[new])

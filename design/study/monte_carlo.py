@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 
 from design.sampling.base import Sampler
-from design.study.lookup import get_scenario
-from design.study.measures import TrialDraw, mean_with_error, spread_ratio
+from design.study.measures import TrialDraw, covers_mean_truth, mean_with_error, spread_ratio
+from design.study.premises import premises
 from design.study.runner import Runner
 from design.study.scenario import Scenario
-from design.study.simulation import check_steps, make_protocol
-from hal.common.checks import check_between
-from tmle.rules import Rule, check_rule
+from design.study.simulation import make_setup
+from design.trial.protocol import Pooling, Protocol
+from tmle.rules import Rule
 
 MEASURES = (
     "coverage",
@@ -29,6 +29,7 @@ MEASURES = (
     "final_rule_shortfall",
     "warned",
 )
+_ACROSS = ("coverage_across", "width_across")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,7 @@ class Study:
     failures : dict
         The error of each draw that did not, by its number.
     notes
-        Sentences on failed draws, failed refits and warnings.
+        Sentences on failed draws, failed refits, warnings, and the effect that was simulated.
     """
 
     draws: pd.DataFrame
@@ -52,8 +53,9 @@ class Study:
 
     def summary(self) -> pd.DataFrame:
         """Return each measure's mean over the finished draws, and its Monte Carlo error."""
-        draws = self.draws.reindex(columns=[*MEASURES, "std_error"])
-        table = {name: mean_with_error(draws[name]) for name in MEASURES}
+        names = [*MEASURES, *(name for name in _ACROSS if name in self.draws)]
+        draws = self.draws.reindex(columns=[*names, "std_error"])
+        table = {name: mean_with_error(draws[name]) for name in names}
         table["std_error_ratio"] = spread_ratio(draws["std_error"], draws["bias"])
         return pd.DataFrame.from_dict(table, orient="index", columns=["mean", "mc_error"])
 
@@ -102,42 +104,17 @@ def sort_results(
     return [result for result in results if "error" not in result], failures, tuple(notes)
 
 
-def check_design(
-    scenario: str | Scenario,
-    sampler: str | Sampler,
-    steps: int,
-    run_in: int,
-    refit_every: int,
-    rule: Rule,
-    baseline: Rule | None,
-    level: float,
-) -> TrialDraw:
-    """Refuse bad settings once, rather than fail in every draw."""
-    scenario = get_scenario(scenario)
-    protocol = make_protocol(scenario, sampler, run_in, refit_every)
-    check_rule("rule", rule)
-    if baseline is not None:
-        check_rule("baseline", baseline)
-    return TrialDraw(
-        scenario,
-        protocol.sampler,
-        check_steps(steps),
-        run_in,
-        refit_every,
-        rule,
-        baseline,
-        check_between("level", level, 0, 1),
-    )
-
-
 def run_study(
     scenario: str | Scenario,
-    sampler: str | Sampler = "hal-ci",
+    sampler: str | Sampler | None = None,
     *,
     draws: int = 200,
     steps: int = 1000,
-    run_in: int = 100,
-    refit_every: int = 100,
+    run_in: int | None = None,
+    refit_every: int | None = None,
+    participants: int | None = None,
+    pooling: Pooling | None = None,
+    protocol: Protocol | None = None,
     rule: Rule = "sequential",
     baseline: Rule | None = None,
     level: float = 0.95,
@@ -151,7 +128,7 @@ def run_study(
 
     Parameters
     ----------
-    scenario, sampler, steps, run_in, refit_every
+    scenario, sampler, steps, run_in, refit_every, participants, pooling, protocol
         As in `simulate`.
     rule, baseline, level
         The analysis, as in `tmle.estimate_value`.
@@ -164,9 +141,17 @@ def run_study(
     progress
         Called with the number of draws just finished.
     """
-    draw = check_design(scenario, sampler, steps, run_in, refit_every, rule, baseline, level)
+    setup = make_setup(
+        scenario, sampler, steps, run_in, refit_every, participants, pooling, protocol
+    )
+    draw, said = TrialDraw(setup, rule, baseline, level), premises(setup, level)
     finished, failures, notes = sort_results(
         Runner(jobs, scheduler, cache, progress).run(draw, draws, seed)
     )
     table = pd.DataFrame(finished).set_index("draw") if finished else pd.DataFrame()
+    if "width_across" in table:
+        table["coverage_across"] = covers_mean_truth(
+            *table[["estimate", "width_across", "truth"]].to_numpy().T
+        )
+    notes += said.notes + said.warnings
     return Study(table.drop(columns="warnings", errors="ignore"), failures, notes, level)

@@ -1,19 +1,24 @@
 """A scenario fitted to pilot data."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from design.study.scenario import Row, Scenario
-from design.trial.protocol import LEADING, TRAILING, Covariate, Outcome
+from design.trial.protocol import COHORT_COLUMNS, LEADING, TRAILING, Covariate, Outcome
 from hal.blip.learner import Learner
 from hal.common.arrays import Floats
-from hal.common.errors import InputError
+from hal.common.errors import InferenceWarning, InputError
+from hal.common.estimate import Estimate
 from hal.common.frames import as_study
 from hal.models.encoding import describe_column, label
-from tmle import Context
+from tmle import Context, estimate_value
 from tmle.features import make_encoder
 from tmle.history import History
 from tmle.series import read_series, refuse_empty
@@ -29,8 +34,17 @@ class PilotScenario(Scenario):
     availability and lost outcomes are copied from the pilot in runs, so they do not respond to
     treatment. The arguments are as in `tmle.estimate_value`.
 
-    HAL shrinks an effect that a small pilot cannot show, often to zero. Pass
-    ``learner=WorkingModel()`` to take the pilot's effect at face value.
+    The fitted effect is simulated as if it were true, though in a small pilot it may be noise.
+    Look at ``effect``, and wrap the scenario in `StatedEffect` to plan for an effect of your own.
+
+    Attributes
+    ----------
+    effect : Estimate or None
+        The pilot's average effect, across its people if there are several.
+    effect_range
+        The lowest and highest fitted effect, over the pilot's contexts.
+    doubts
+        What the pilot's analysis warned of.
     """
 
     def __init__(
@@ -40,6 +54,7 @@ class PilotScenario(Scenario):
         outcome: str,
         context: Context | None = None,
         *,
+        propensity: str | float | None = None,
         id: str | None = None,
         time: str | None = None,
         available: str | None = None,
@@ -57,18 +72,20 @@ class PilotScenario(Scenario):
             context,
             treatment=treatment,
             outcome=outcome,
-            propensity=0.5,
+            propensity=0.5 if propensity is None else propensity,
             id=id,
             time=time,
             available=available,
             bounds=bounds,
         )
         refuse_empty(frame, context.columns)
+        analyse = partial(estimate_value, frame, treatment, outcome, propensity, context)
+        analyse = partial(analyse, id=id, time=time, available=available)
+        self.effect, self.doubts = _average_effect(analyse)
         data, (low, high) = series.data, series.bounds
         self._model = Learner(learner, 0).fit_outcome(data)
         self._limits = (low + MARGIN * (high - low), high - MARGIN * (high - low))
         blips = np.diff(np.clip(self._model.arms(data.X), *self._limits), axis=0)
-        #: The lowest and highest effect of treatment, over the pilot's contexts.
         self.effect_range = float(blips.min()), float(blips.max())
         seen = ~np.isnan(data.y)
         mean = np.clip(self._model(np.column_stack([data.X, data.treatment])), *self._limits)[seen]
@@ -84,14 +101,7 @@ class PilotScenario(Scenario):
             treatment: "treatment",
             outcome: "outcome",
         }
-        self.context = Context(
-            current=[names[column] for column in context.current],
-            running=[names[column] for column in context.running],
-            **{
-                kind: {names[c]: v for c, v in getattr(context, kind).items()}
-                for kind in ("lags", "rolling", "ewma")
-            },
-        )
+        self.context: Context = context.renamed(names.__getitem__)
         levels = {
             column: describe_column(column, frame[column]).levels
             for column in context.columns
@@ -144,6 +154,22 @@ class PilotScenario(Scenario):
         return float(now["_means"][treatment])
 
 
+def _average_effect(analyse: Callable[..., Any]) -> tuple[Estimate | None, list[str]]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        try:
+            result = analyse(rule=1, baseline=0)
+        except InputError as error:  # such as too few rows in one arm
+            return None, [f"The pilot could not be analysed. {error}"]
+    found = result.across_participants() if result.n_participants > 1 else result
+    effect = Estimate(**{field.name: getattr(found, field.name) for field in fields(Estimate)})
+    return effect, [f"In the pilot: {doubt.message}" for doubt in result.diagnostics.doubts]
+
+
 def _free_name(column: str) -> str:
     name = " ".join(column.translate(str.maketrans("=,:", "___")).split())
-    return f"{name}_" if name.casefold() in (*LEADING, *TRAILING, "outcome", "observed") else name
+    return (
+        f"{name}_"
+        if name.casefold() in (*LEADING, *TRAILING, "outcome", "observed", *COHORT_COLUMNS)
+        else name
+    )

@@ -34,6 +34,14 @@ class Scenario(ABC):
     def mean(self, past: Sequence[Row], now: Row, treatment: int) -> float:
         """Return the true mean outcome under a treatment: the paper's Q."""
 
+    def recruit(self, rng: np.random.Generator) -> "Scenario":
+        """Return one new participant: a copy with traits of their own. By default all are alike."""
+        return self
+
+    def takes_part(self, turn: int) -> bool:
+        """Say whether this participant has a step in a cohort's turn, counted from 0."""
+        return True
+
     def before(self, past: Sequence[Row], rng: np.random.Generator) -> Row:
         """Draw the covariates measured before treatment, and "available" if it can be False."""
         return {}

@@ -13,7 +13,7 @@ from design.study.lookup import get_scenario
 from design.study.scenario import Row, Scenario
 from design.trial.analysis import estimate_log
 from design.trial.loop import Trial
-from design.trial.protocol import Protocol
+from design.trial.protocol import Pooling, Protocol
 from hal.common.arrays import Floats
 from hal.common.checks import check_count
 from hal.common.errors import InputError
@@ -21,6 +21,7 @@ from tmle import ValueEstimate
 from tmle.rules import Rule
 
 MAX_STEPS = 1_000_000
+_USUAL = Protocol(run_in=100, refit_every=100)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +56,7 @@ class Simulation:
         learner: BaseEstimator | None = None,
         steps: int | None = None,
     ) -> ValueEstimate:
-        """Analyse the log, or only its first ``steps``, as `Trial.estimate` does."""
+        """Analyse the log, or only its first ``steps`` rows, as `Trial.estimate` does."""
         trial, log = self.trial, self.log.iloc[:steps]
         return estimate_log(trial.protocol, log, rule, baseline, trial.learner_for(learner))
 
@@ -72,70 +73,134 @@ class Simulation:
         return float(self.true_values(result).mean())
 
 
-def make_protocol(
-    scenario: Scenario, sampler: str | Sampler, run_in: int, refit_every: int
-) -> Protocol:
-    return Protocol(
+@dataclass(frozen=True)
+class Setup:
+    """Who is simulated, for how long, and under what protocol."""
+
+    scenario: Scenario
+    protocol: Protocol
+    steps: int  # for each participant
+    participants: int | None
+
+    def run(
+        self, seed: np.random.SeedSequence, progress: Callable[[int], None] | None = None
+    ) -> Simulation:
+        """Give everyone a step in each turn."""
+        rng = np.random.default_rng(seed)
+        trial = Trial(self.protocol, int(rng.integers(2**63)))
+        names = [None] if self.participants is None else range(1, self.participants + 1)
+        people = [(name, self.scenario.recruit(rng), list[Row]()) for name in names]
+        means = []
+        for turn in range(self.steps):
+            for name, person, past in people:
+                if name is None or person.takes_part(turn):
+                    means.append(_take_step(trial, name, person, past, rng))
+            if progress is not None:
+                progress(turn + 1)
+        return Simulation(trial, trial.to_frame(), np.array(means, float).reshape(-1, 2).T)
+
+
+def _take_step(
+    trial: Trial, name: int | None, person: Scenario, past: list[Row], rng: np.random.Generator
+) -> tuple[float, float]:
+    """Add a step to someone's past, and return its true mean under each arm."""
+    protocol, now = trial.protocol, dict(person.before(past, rng))
+    given = {key: now[key] for key in protocol.measured("before") if key in now}
+    treatment = trial.assign(
+        given, available=now.get("available", True), participant=name
+    ).treatment
+    arms = person.mean(past, now, 0), person.mean(past, now, 1)
+    outcome, (low, high) = protocol.outcome.name, protocol.outcome.limits
+    if not (low <= arms[0] <= high and low <= arms[1] <= high):
+        raise InputError(
+            f"The scenario's means at step {len(past) + 1}, {arms}, must lie within the outcome's "
+            f"bounds, {low:g} to {high:g}."
+        )
+    now["treatment"], now[outcome] = treatment, person.draw_outcome(arms[treatment], rng)
+    now.update(person.after(past, now, rng))
+    trial.record(
+        now[outcome] if now.get("observed", True) else None,
+        {key: now[key] for key in protocol.measured("after")},
+        participant=name,
+    )
+    past.append(now)
+    return arms
+
+
+def make_setup(
+    scenario: str | Scenario,
+    sampler: str | Sampler | None,
+    steps: int,
+    run_in: int | None = None,
+    refit_every: int | None = None,
+    participants: int | None = None,
+    pooling: Pooling | None = None,
+    protocol: Protocol | None = None,
+) -> Setup:
+    """Take each setting from its argument, or else from the protocol, or else as usual."""
+    if not isinstance(protocol, Protocol | None):
+        raise InputError(f"protocol must be a Protocol, as read_protocol gives; got {protocol!r}.")
+    scenario, design = get_scenario(scenario), protocol or _USUAL
+    pooling = pooling or design.pooling
+    if participants is None and pooling is not None:
+        raise InputError(
+            "Pooling is for a cohort. Give its size with --participants (participants=)."
+        )
+    n_people = 1 if participants is None else check_count("participants", participants, 1)
+    if check_count("steps", steps, 1) * n_people > MAX_STEPS:
+        raise InputError(f"steps must be at most {MAX_STEPS:,} in all; got {steps * n_people:,}.")
+    simulated = Protocol(
         outcome=scenario.outcome,
         covariates=scenario.covariates,
         context=scenario.context,  # type: ignore[arg-type]  # None is its default
-        sampler=make_sampler(sampler),
-        run_in=run_in,
-        refit_every=refit_every,
+        sampler=design.sampler if sampler is None else make_sampler(sampler),
+        run_in=design.run_in if run_in is None else run_in,
+        refit_every=design.refit_every if refit_every is None else refit_every,
         title="Simulated trial",
+        pooling=None if participants is None else pooling or "partial",
     )
-
-
-def check_steps(steps: int) -> int:
-    if check_count("steps", steps, 1) > MAX_STEPS:
-        raise InputError(f"steps must be at most {MAX_STEPS:,}; got {steps:,}.")
-    return int(steps)
+    return Setup(scenario, simulated, int(steps), participants)
 
 
 def simulate(
     scenario: str | Scenario,
-    sampler: str | Sampler = "hal-ci",
+    sampler: str | Sampler | None = None,
     *,
     steps: int = 1000,
-    run_in: int = 100,
-    refit_every: int = 100,
+    run_in: int | None = None,
+    refit_every: int | None = None,
+    participants: int | None = None,
+    pooling: Pooling | None = None,
+    protocol: Protocol | None = None,
     seed: int | np.random.SeedSequence = 0,
     progress: Callable[[int], None] | None = None,
 ) -> Simulation:
-    """Run one trial on a simulated person, through the same `Trial` as a real one.
+    """Run one trial on simulated people, through the same `Trial` as a real one.
 
-    ``progress`` is called with the number of each finished step. For many trials, see `run_study`.
+    For many trials, see `run_study`.
+
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or a name that `get_scenario` knows.
+    sampler, run_in, refit_every, pooling
+        As in `Protocol`. By default ``protocol``'s, or else "hal-ci", 100, 100 and "partial".
+    steps
+        For each participant.
+    participants
+        Makes it a cohort of this many.
+    protocol
+        Gives the design. What is measured is always the scenario's.
+    progress
+        Called with the number of each finished step.
+
+    Examples
+    --------
+    >>> run = simulate("shared", "balanced", participants=3, steps=10)
+    >>> len(run.log), run.trial.participants
+    (30, ['1', '2', '3'])
     """
-    scenario = get_scenario(scenario)
-    sequence = (
-        seed
-        if isinstance(seed, np.random.SeedSequence)
-        else np.random.SeedSequence(check_count("seed", seed, 0))
-    )
-    rng = np.random.default_rng(sequence)
-    trial = Trial(make_protocol(scenario, sampler, run_in, refit_every), int(rng.integers(2**63)))
-    name, (low, high) = scenario.outcome.name, scenario.outcome.limits
-    before, after = trial.protocol.measured("before"), trial.protocol.measured("after")
-    past: list[Row] = []
-    means = []
-    for step in range(1, check_steps(steps) + 1):
-        now = dict(scenario.before(past, rng))
-        given = {key: now[key] for key in before if key in now}
-        treatment = trial.assign(given, available=now.get("available", True)).treatment
-        arms = (scenario.mean(past, now, 0), scenario.mean(past, now, 1))
-        if not (low <= arms[0] <= high and low <= arms[1] <= high):
-            raise InputError(
-                f"The scenario's means at step {step}, {arms}, must lie within the outcome's "
-                f"bounds, {low:g} to {high:g}."
-            )
-        now["treatment"], now[name] = treatment, scenario.draw_outcome(arms[treatment], rng)
-        now.update(scenario.after(past, now, rng))
-        trial.record(
-            now[name] if now.get("observed", True) else None,
-            {key: now[key] for key in after},
-        )
-        past.append(now)
-        means.append(arms)
-        if progress is not None:
-            progress(step)
-    return Simulation(trial, trial.to_frame(), np.array(means, float).T)
+    if not isinstance(seed, np.random.SeedSequence):
+        seed = np.random.SeedSequence(check_count("seed", seed, 0))
+    settings = steps, run_in, refit_every, participants, pooling, protocol
+    return make_setup(scenario, sampler, *settings).run(seed, progress)

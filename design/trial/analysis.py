@@ -21,7 +21,7 @@ def read_log(protocol: Protocol, log: pd.DataFrame, id: str | None = None) -> Se
         treatment="treatment",
         outcome=protocol.outcome.name,
         propensity="propensity",
-        id=id,
+        id=id or (protocol.pooling and "participant"),
         available="available",
         bounds=protocol.outcome.limits,
     )

@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 from hal.common.errors import DamagedFileError, InputError
@@ -22,6 +23,7 @@ from hal.common.versions import Format
 APPLICATION_ID = int.from_bytes(b"HALt")
 WAIT = 120.0  # seconds, for a lock
 _TRY = 0.1  # seconds inside SQLite, which does not notice Ctrl-C
+_as_json = json.JSONEncoder(default=repr).encode
 _VERSION_1 = f"""
 PRAGMA application_id = {APPLICATION_ID};
 CREATE TABLE trial (protocol TEXT NOT NULL, seed TEXT NOT NULL, created TEXT NOT NULL);
@@ -47,7 +49,11 @@ class BusyError(StoreError):
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()
+    return hashlib.sha256(_as_json(parts).encode()).hexdigest()
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
 def _to_version_2(connection: sqlite3.Connection) -> None:
@@ -63,7 +69,22 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
     )
 
 
-FORMAT = Format([_to_version_2])
+def _to_version_3(connection: sqlite3.Connection) -> None:
+    """Give each event a participant, and keep the service's tokens."""
+    run = connection.execute
+    run("ALTER TABLE events ADD COLUMN participant TEXT NOT NULL DEFAULT ''")
+    run("DROP INDEX once_per_step")
+    run(
+        "CREATE UNIQUE INDEX once_per_step ON events (participant, step, kind) "
+        "WHERE kind IN ('assign', 'record', 'fallback')"
+    )
+    run(
+        "CREATE TABLE tokens (id INTEGER PRIMARY KEY, role TEXT NOT NULL, "
+        "digest TEXT NOT NULL UNIQUE, created TEXT NOT NULL, revoked TEXT)"
+    )
+
+
+FORMAT = Format([_to_version_2, _to_version_3])
 
 
 def _migrate(connection: sqlite3.Connection, version: int) -> None:
@@ -71,8 +92,19 @@ def _migrate(connection: sqlite3.Connection, version: int) -> None:
     connection.execute(f"PRAGMA user_version = {FORMAT.version}")
 
 
-def create(path: Path, header: tuple[str, str, str]) -> None:
-    """Build the file aside and link it into place, which fails if the name is taken."""
+@contextmanager
+def creating(path: Path, header: tuple[str, str, str]) -> Iterator[sqlite3.Connection]:
+    """Yield a new trial's tables, to be given their first events."""
+    with _new_file(path) as connection:
+        connection.executescript(_VERSION_1)
+        connection.execute("INSERT INTO trial VALUES (?, ?, ?)", header)
+        _migrate(connection, 1)
+        yield connection
+
+
+@contextmanager
+def _new_file(path: Path) -> Iterator[sqlite3.Connection]:
+    """Build a private file aside and link it into place, which fails if the name is taken."""
     taken = FileExistsError(
         f"{path} already exists, and a trial is never overwritten. Choose another name."
     )
@@ -81,18 +113,18 @@ def create(path: Path, header: tuple[str, str, str]) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
     handle, partial = tempfile.mkstemp(".partial", path.name, path.parent)
-    os.close(handle)
     try:
         with closing(sqlite3.connect(partial)) as connection, connection:
-            connection.executescript(_VERSION_1)
-            connection.execute("INSERT INTO trial VALUES (?, ?, ?)", header)
-            _migrate(connection, 1)
+            connection.execute("PRAGMA synchronous = OFF")  # it is flushed once, when it is whole
+            yield connection
+        os.fsync(handle)
         _publish(Path(partial), path)
     except FileExistsError:
         raise taken from None
     except sqlite3.Error as error:
         raise StoreError(f"{path} could not be created: {error}.") from error
     finally:
+        os.close(handle)
         Path(partial).unlink()
 
 
@@ -156,6 +188,11 @@ class Database:
             yield connection
             if write:
                 connection.execute("COMMIT")
+
+    def back_up(self, path: Path) -> None:
+        """Copy the file as of one moment. Writers wait for the copy, but not for its flush."""
+        with _new_file(path) as copy, self.transaction(write=False) as connection:
+            connection.backup(copy)
 
     @staticmethod
     def _connect(address: str) -> sqlite3.Connection:

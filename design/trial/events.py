@@ -9,18 +9,41 @@ import msgspec
 from hal.models.records import Index, Record
 from tmle.features import Value
 
+#: In place of a participant: a whole cohort, or the only person in a trial of one.
+EVERYONE = ""
+Treatment = Annotated[int, msgspec.Meta(ge=0, le=1)]
+Propensity = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 
-class Assigned(Record, frozen=True):
+
+class Assigned(Record, frozen=True, omit_defaults=True):
     """A step's draw. The fields are those of `Assignment`, with the values it was drawn from."""
 
     available: bool
     values: dict[str, Value]
-    treatment: Annotated[int, msgspec.Meta(ge=0, le=1)]
-    propensity: Annotated[float, msgspec.Meta(gt=0, lt=1)] | None
+    treatment: Treatment
+    propensity: Propensity | None
     blip: float | None
     lower: float | None
     upper: float | None
     notice: str | None
+    overdue: bool = False  # a refit was due, and the step did not wait for it
+
+
+class FellBack(Record, frozen=True):
+    """A treatment that the app chose itself, because it could not ask."""
+
+    treatment: Treatment
+    values: dict[str, Value]
+
+
+class PilotStep(NamedTuple):
+    treatment: Treatment
+    propensity: Propensity | None  # None if the step was not randomised
+    values: dict[str, Value]
+
+
+class Piloted(Record, frozen=True):
+    people: list[list[PilotStep]]
 
 
 class Recorded(Record, frozen=True):
@@ -44,9 +67,11 @@ class RefitFailed(Record, frozen=True):
     saw: Index
 
 
-Content = Assigned | Recorded | Corrected | Refitted | RefitFailed
+Content = Piloted | Assigned | FellBack | Recorded | Corrected | Refitted | RefitFailed
 CONTENTS: dict[str, type[Content]] = {
+    "pilot": Piloted,
     "assign": Assigned,
+    "fallback": FellBack,
     "record": Recorded,
     "correct": Corrected,
     "refit": Refitted,
@@ -55,10 +80,17 @@ CONTENTS: dict[str, type[Content]] = {
 _KINDS = {content: kind for kind, content in CONTENTS.items()}
 
 
+class Unread(NamedTuple):
+    """A stored model. Most have been replaced by the time a file is opened, and are never read."""
+
+    read: Callable[[], object]
+
+
 class Event(NamedTuple):
-    step: int
+    step: int  # of the participant; for a refit that everyone shares, of all steps together
     content: Content
     model: object = None  # of a refit
+    participant: str = EVERYONE
 
     @property
     def kind(self) -> str:
@@ -70,10 +102,10 @@ class Entry(NamedTuple):
 
     kind: str
     step: int
+    participant: str
     event: Event | None  # None if it is too damaged to read
     time: str | None = None
     intact: bool = True  # whether its digest holds
-    stored_model: Callable[[Refitted], object] | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +117,8 @@ class Assignment:
     step
         Counted from 1.
     treatment, propensity
-        The draw, and its probability of being 1. An unavailable step has 0 and None.
+        The draw, and its probability of being 1. An unavailable step has 0 and None, and a
+        fallback has the app's own treatment and None.
     blip, lower, upper
         The sampler's estimate and interval on the outcome's own scale, where it has them. The
         interval is at the sampler's ``level`` (95% if it has none), and steers rather than reports.
@@ -109,7 +142,7 @@ class Verification:
 
     Attributes
     ----------
-    step, mismatch
+    step, participant, mismatch
         Where the first mismatch is, and what it is.
     n_stored_models
         How many models were taken from the file instead of being fitted again.
@@ -123,6 +156,7 @@ class Verification:
     mismatch: str | None = None
     n_stored_models: int = 0
     note: str | None = None
+    participant: str | None = None
 
     @property
     def ok(self) -> bool:

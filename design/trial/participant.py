@@ -1,11 +1,13 @@
 """One participant's history: their assignments, their outcomes, and the contexts these give."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from design.trial.events import Assigned
-from design.trial.protocol import LEADING, TRAILING, Protocol
+from design.trial.events import Assigned, FellBack
+from design.trial.log import Line, tabulate
+from design.trial.protocol import TRAILING, Protocol
 from hal.blip.observations import Observations
 from hal.common.arrays import Floats
 from tmle.features import Value
@@ -14,29 +16,46 @@ from tmle.history import History
 if TYPE_CHECKING:
     import pandas as pd
 
+_FELL_BACK = (
+    "This step was logged as a fallback. It was not randomised, and serves as history only."
+)
+
 
 class Participant:
-    """Steps count from 1. With no context, there is one feature, which is always 0."""
+    """Steps count from 1. With no context, there is one feature, which is always 0.
 
-    def __init__(self, protocol: Protocol) -> None:
-        self._protocol = protocol
+    ``outcomes`` counts the known outcomes of scored steps by arm, for all who learn together.
+    """
+
+    def __init__(self, protocol: Protocol, name: str, outcomes: Counter[int]) -> None:
+        self._protocol, self.name, self._outcomes = protocol, name, outcomes
         self._history = History(protocol.context.features, protocol.encoder, self._past)
         self.assignments: list[Assigned] = []
         self.records: dict[int, dict[str, Value]] = {}
         self.pending: set[int] = set()  # randomised steps with nothing recorded
+        self.fallbacks: dict[int, Assigned | None] = {}  # with the draw that each replaced, if any
 
     @property
     def next_step(self) -> int:
         return len(self.assignments) + 1
 
-    def add_assignment(self, assigned: Assigned) -> None:
-        step = self.next_step
-        self.assignments.append(assigned)
+    def add_assignment(self, step: int, assigned: Assigned) -> None:
+        self.assignments[step - 1 : step] = [assigned]
         if assigned.available:
             self.pending.add(step)
         self._history.put(step - 1, assigned.values | {"treatment": float(assigned.treatment)})
 
+    def add_fallback(self, step: int, given: FellBack) -> None:
+        self.fallbacks[step] = self.assignments[step - 1] if step < self.next_step else None
+        self.pending.discard(step)
+        logged = Assigned(False, given.values, given.treatment, None, None, None, None, _FELL_BACK)
+        self.add_assignment(step, logged)
+
     def add_record(self, step: int, values: dict[str, Value]) -> None:
+        assigned, name = self.assignments[step - 1], self._protocol.outcome.name
+        if assigned.available and step > self._history.first_step:
+            was_known = self.records.get(step, {}).get(name) is not None
+            self._outcomes[assigned.treatment] += (values.get(name) is not None) - was_known
         self.records[step] = values
         self.pending.discard(step)
         self._history.put(step - 1, {**self._history.rows[step - 1], **values})
@@ -44,54 +63,28 @@ class Participant:
     def next_context(self, values: dict[str, Value]) -> Floats:
         return np.array(self._history.next_context(values) or [0.0])
 
-    def arms_with_outcomes(self) -> list[int]:
-        """Return the treatment at each scored step whose outcome is known."""
-        history, name = self._history, self._protocol.outcome.name
-        return [
-            assigned.treatment
-            for step, assigned in enumerate(self.assignments)
-            if assigned.available
-            and step >= history.first_step
-            and history.rows[step].get(name) is not None
-        ]
-
-    def observations(self) -> Observations:
+    def observations(self, number: int = 0) -> Observations:
         """Return a copy of the steps so far, which later events leave alone."""
         history, protocol = self._history, self._protocol
-        steps = np.arange(len(self.assignments))
+        steps, names = np.arange(len(self.assignments)), protocol.feature_names
         available = np.array([assigned.available for assigned in self.assignments], bool)
+        contexts = [history.context(step) or [0.0] for step in range(len(steps))]
         return Observations(
-            participant=np.zeros_like(steps),
+            participant=np.full_like(steps, number),
             step=steps,
             available=available,
             scored=available & (steps >= history.first_step),
-            X=np.array([history.context(step) or [0.0] for step in range(len(steps))]),
+            X=np.array(contexts).reshape(-1, len(names)),
             treatment=np.array([assigned.treatment for assigned in self.assignments], float),
             propensity=np.array([assigned.propensity for assigned in self.assignments], float),
             y=np.array([row.get(protocol.outcome.name) for row in history.rows], float),
-            names=[*(protocol.encoder.feature_names() or ["constant"]), "treatment"],
+            names=[*names, "treatment"],
         )
+
+    def line(self, step: int) -> Line:
+        assigned, values = self.assignments[step - 1], self._history.rows[step - 1]
+        return Line(self.name, step, assigned, values, step in self.fallbacks)
 
     def _past(self, n_steps: int) -> "pd.DataFrame":
-        return self.table(n_steps).drop(columns=list(TRAILING))
-
-    def table(self, n_steps: int | None = None) -> "pd.DataFrame":
-        import pandas as pd
-
-        assignments, rows = self.assignments[:n_steps], self._history.rows[:n_steps]
-
-        def logged(name: str) -> np.ndarray:
-            kind = int if name in ("available", "treatment") else float
-            return np.array([getattr(assigned, name) for assigned in assignments], kind)
-
-        kinds: dict[str, type] = {self._protocol.outcome.name: float}
-        kinds |= {one.name: object if one.levels else float for one in self._protocol.covariates}
-        return pd.DataFrame(
-            {"step": np.arange(1, len(rows) + 1)}
-            | {name: logged(name) for name in LEADING[1:]}
-            | {
-                name: np.array([row.get(name) for row in rows], kind)
-                for name, kind in kinds.items()
-            }
-            | {name: logged(name) for name in TRAILING}
-        )
+        lines = [self.line(step + 1) for step in range(n_steps)]
+        return tabulate(self._protocol, lines).drop(columns=list(TRAILING))

@@ -5,21 +5,25 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, SupportsFloat, cast
+from typing import Literal, SupportsFloat, cast, get_args
 
 from design.sampling.base import Sampler
-from design.sampling.samplers import HALCISampler, make_sampler
+from design.sampling.samplers import HALCISampler, is_classifier, make_sampler
 from design.spelling import NO, YES, is_missing
+from design.trial.events import EVERYONE
 from hal.common import checks
 from hal.common.checks import is_absent
 from hal.common.errors import InputError
+from hal.common.limits import check_limit
 from hal.models.encoding import Encoder, check_levels, label
 from tmle import Context
 from tmle.features import Value, make_encoder
 
 #: The log's own columns, before and after the user's.
 LEADING, TRAILING = ("step", "available", "treatment", "propensity"), ("blip", "lower", "upper")
-FEWEST_STEPS = 10
+COHORT_COLUMNS = ("participant", "fallback")
+FEWEST_STEPS, LONGEST_ID = 10, 64
+Pooling = Literal["partial", "full", "none"]
 Timing = Literal["before", "after"]
 
 
@@ -44,7 +48,7 @@ def _read_number(name: str, value: object, bounds: tuple[float, float] | None) -
             value = None if is_missing(word) else 1 if word in YES else 0 if word in NO else value
         try:
             value = math.nan if is_absent(value) else float(cast(SupportsFloat, value))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(f"{name} must be a number or missing; got {value!r}.") from None
     if math.isnan(value):
         return None
@@ -153,6 +157,10 @@ class Protocol:
         Steps between the sampler's fits.
     title
         Heads the report.
+    pooling : "partial", "full", "none" or None
+        Makes it a cohort, of many participants. Under "full" they share one blip, and under
+        "partial" the data decide how far each departs from it. ``run_in`` and ``refit_every`` then
+        count everyone's steps together. Under "none" each learns alone.
     """
 
     outcome: Outcome = field(default_factory=Outcome)
@@ -162,6 +170,7 @@ class Protocol:
     run_in: int = 50
     refit_every: int = 25
     title: str = "Adaptive trial"
+    pooling: Pooling | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sampler", make_sampler(self.sampler))
@@ -183,6 +192,8 @@ class Protocol:
         names = [self.outcome.name, *(covariate.name for covariate in self.covariates)]
         if len({name.casefold() for name in names}) < len(names):
             raise InputError(f"The outcome and the covariates need distinct names; got {names}.")
+        if self.pooling is not None:
+            self._check_cohort(names)
         before = list(self.measured("before"))
         if self.context is None:
             object.__setattr__(self, "context", Context(current=before))
@@ -193,7 +204,42 @@ class Protocol:
                     f"context.current has {name!r}, which is measured after treatment. Use its "
                     "lags instead."
                 )
-        _ = self.encoder  # refuses a mean of text
+        _ = self.feature_names  # refuses a mean of text
+
+    def _check_cohort(self, names: Sequence[str]) -> None:
+        checks.check_choice("pooling", self.pooling, get_args(Pooling))
+        for name in names:
+            _check_name(name, COHORT_COLUMNS)
+        if self.pooling == "partial" and (
+            self.sampler.departure_shape is None or is_classifier(self.sampler.learner)
+        ):
+            raise InputError(
+                "Partial pooling takes each participant's departure out of the outcome, and adds "
+                "it to the blip. So it needs a built-in sampler, with no classifier as its "
+                "learner. Use one, or pooling 'full' or 'none'."
+            )
+
+    def read_participant(self, participant: object) -> str:
+        """Internal: check an id, and return it as it is stored."""
+        if self.pooling is None:
+            if participant is not None:
+                raise InputError(
+                    "This trial is for one person, so it takes no participant. For many, start "
+                    'one whose protocol has [cohort] pooling = "partial".'
+                )
+            return EVERYONE
+        if participant is None:
+            raise InputError(
+                "This trial is a cohort. Say whose step it is, with --participant (participant=)."
+            )
+        name = str(participant) if isinstance(participant, str | numbers.Integral) else ""
+        check_limit("The participant's id has", len(name), LONGEST_ID, "characters", "Shorten it.")
+        if is_missing(name) or name != " ".join(name.split()) or not name.isprintable():
+            raise InputError(
+                "A participant's id must be text or a whole number, with no stray spaces or "
+                f"control characters, that does not read as missing; got {participant!r}."
+            )
+        return name
 
     def measured(self, when: Timing) -> dict[str, Covariate]:
         """Return by name the covariates measured "before" or "after" treatment."""
@@ -204,6 +250,11 @@ class Protocol:
         """Internal: turns the context's values into features."""
         levels = {one.name: sorted(one.levels) for one in self.covariates if one.levels}
         return make_encoder(self.context.features, levels)
+
+    @cached_property
+    def feature_names(self) -> list[str]:
+        """Internal: the encoded features. With no context there is one, which is always 0."""
+        return self.encoder.feature_names() or ["constant"]
 
 
 def read_values(

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from design.sampling.samplers import SAMPLERS, LinearThompsonSampler, make_sampler
-from design.trial.protocol import Covariate, Outcome, Protocol
+from design.trial.protocol import Covariate, Outcome, Pooling, Protocol
 from hal.common.checks import check_choice, suggest
 from hal.common.errors import InputError
 from tmle import Context
@@ -52,7 +52,14 @@ def _table(content: object, known: Iterable[str] | None) -> dict[str, Any]:
 
 
 def from_tables(content: object) -> Protocol:
-    options = _table(content, [field.name for field in dataclasses.fields(Protocol)])
+    keys = [field.name for field in dataclasses.fields(Protocol) if field.name != "pooling"]
+    options = _table(content, [*keys, "cohort"])
+    if "cohort" in options:
+        with _within("[cohort]"):
+            options["pooling"] = _table(options.pop("cohort"), ["pooling"]).get(
+                "pooling", "partial"
+            )
+            check_choice("pooling", options["pooling"], get_args(Pooling))
     if "outcome" not in options:
         raise InputError(
             'the [outcome] table is missing. Add it, with type = "binary" or with bounds.'
@@ -120,4 +127,4 @@ def to_tables(protocol: Protocol) -> dict[str, Any]:
         "covariates": {one.name: filled(one, "name") for one in protocol.covariates},
         "context": filled(protocol.context, "functions"),
         "sampler": {"name": names[0]} | filled(sampler),
-    }
+    } | ({"cohort": {"pooling": protocol.pooling}} if protocol.pooling else {})

@@ -1,11 +1,20 @@
 """Replay a trial from its seed and from what was known at each step."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from design.release import release
-from design.trial.events import Assigned, Entry, Event, RefitFailed, Refitted, Verification
+from design.trial.events import (
+    EVERYONE,
+    Assigned,
+    Entry,
+    Event,
+    RefitFailed,
+    Refitted,
+    Verification,
+)
 from design.trial.policy import Refit
 from design.trial.protocol import Protocol
 from design.trial.state import State
@@ -16,19 +25,22 @@ _TOLERANCE = 1e-6
 
 
 def verify(
-    protocol: Protocol, seed: int, entries: Sequence[Entry], stored_models: bool
+    protocol: Protocol, seed: int, entries: Sequence[Entry], only: str, stored_models: bool
 ) -> Verification:
-    """Fit every model again. If that fails, use the stored ones that another release fitted."""
+    """Fit every model again. If that fails, use the stored ones that another release fitted.
+
+    Unless ``only`` is EVERYONE, others' draws and own models are checked by their digests alone.
+    """
 
     def replay(use_stored: Callable[[Refitted], bool]) -> Verification:
-        return _replay(State(protocol, seed), entries, use_stored)
+        return _replay(State(protocol, seed), entries, only, use_stored)
 
     def is_foreign(refit: Refitted) -> bool:
         return refit.release != release()
 
     if stored_models:
         return replay(lambda _: True)
-    if not any(map(is_foreign, _refits(entries))):
+    if not any(is_foreign(refit) for _, refit in _refits(entries)):
         return replay(lambda _: False)
     try:
         found, reason = replay(lambda _: False), "they come out differently here"
@@ -41,43 +53,54 @@ def verify(
         return found
     note = (
         f"{found.n_stored_models:,} models were fitted by another release or processor, and "
-        f" {reason}. Their "
-        "probabilities and draws were checked against the stored models."
+        f"{reason}. Their probabilities and draws were checked against the stored models."
     )
     return replace(found, note=note)
 
 
-def _refits(entries: Sequence[Entry]) -> list[Refitted]:
-    contents = (entry.event.content for entry in entries if entry.event)
-    return [content for content in contents if isinstance(content, Refitted)]
+def _refits(entries: Sequence[Entry]) -> list[tuple[str, Refitted]]:
+    events = (entry.event for entry in entries if entry.event)
+    return [(one.participant, one.content) for one in events if isinstance(one.content, Refitted)]
 
 
 def _replay(
-    state: State, entries: Sequence[Entry], use_stored: Callable[[Refitted], bool]
+    state: State, entries: Sequence[Entry], only: str, use_stored: Callable[[Refitted], bool]
 ) -> Verification:
+    def matters(entry: Entry) -> bool:
+        return only == EVERYONE or entry.participant in (EVERYONE, only)
+
+    checked = list(filter(matters, entries))
     found = Verification(
-        n_steps=sum(entry.kind == "assign" for entry in entries),
-        n_failed_refits=sum(entry.kind == "failed_refit" for entry in entries),
+        n_steps=len({(x.participant, x.step) for x in checked if x.kind in ("assign", "fallback")}),
+        n_failed_refits=sum(entry.kind == "failed_refit" for entry in checked),
     )
     # A fit saw the events up to some point before it was logged, so its data are taken there.
-    starts = {refit.saw for refit in _refits(entries) if not use_stored(refit)}
-    begun: dict[int, Refit] = {}
+    starts: defaultdict[int, list[str]] = defaultdict(list)
+    for owner, refit in _refits(checked):
+        starts[refit.saw] += [owner] * (not use_stored(refit))
+    begun: dict[str, Refit] = {}
     for entry in entries:
-        if state.n_events in starts and state.refit_is_due():
-            begun[state.n_events] = state.begin_refit()
-        event, mismatch = entry.event, _check(state, entry)
-        if event is not None and mismatch is None and isinstance(event.content, Refitted):
-            refit = event.content
-            if entry.stored_model is not None and use_stored(refit):
-                event = event._replace(model=entry.stored_model(refit))
+        for owner in filter(state.refit_is_due, starts.get(state.n_events, ())):
+            begun[owner] = state.begin_refit(owner)
+        event, mismatch = entry.event, _check(state, entry) if matters(entry) else None
+        if mismatch is None and not entry.intact:
+            mismatch = (
+                f"its {entry.kind} entry, or what precedes it, was damaged or edited afterwards"
+            )
+        if event and not mismatch and matters(entry) and isinstance(event.content, Refitted):
+            again = begun.pop(event.participant, None)
+            if event.model is not None and use_stored(event.content):
                 found = replace(found, n_stored_models=found.n_stored_models + 1)
-            elif refit.saw in begun:
-                event = _fit_again(begun[refit.saw])._replace(step=event.step)
+            elif again is not None and again.saw == event.content.saw:
+                event = _fit_again(again)._replace(step=event.step)
             else:
                 mismatch = "the log has a refit from data at which none was due"
-            begun.clear()
         if event is None or mismatch is not None:
-            return replace(found, step=entry.step, mismatch=f"Step {entry.step}: {mismatch}.")
+            whose = entry.participant or None
+            place = f"Step {entry.step}" + (f" of participant {whose!r}" if whose else "")
+            return replace(
+                found, step=entry.step, participant=whose, mismatch=f"{place}: {mismatch}."
+            )
         state.apply(event)
     return found
 
@@ -95,24 +118,21 @@ def _fit_again(refit: Refit) -> Event:
 
 def _check(state: State, entry: Entry) -> str | None:
     content = entry.event.content if entry.event else None
-    mismatch = None
-    if isinstance(content, Refitted | RefitFailed) and not state.refit_is_due():
-        mismatch = "the log has a refit that was not due"
-    elif isinstance(content, Assigned):
+    if isinstance(content, Refitted | RefitFailed) and not state.refit_is_due(entry.participant):
+        return "the log has a refit that was not due"
+    if isinstance(content, Assigned):
         try:
-            mismatch = _check_draw(state, content)
+            return _check_draw(state, entry.participant, content)
         except (TypeError, ValueError):
             if entry.intact:
                 raise
-    if mismatch is None and not entry.intact:
-        return f"its {entry.kind} entry, or what precedes it, was damaged or edited afterwards"
-    return mismatch
+    return None
 
 
-def _check_draw(state: State, logged: Assigned) -> str | None:
-    if logged.available and state.refit_is_due():
+def _check_draw(state: State, participant: str, logged: Assigned) -> str | None:
+    replayed = state.decide(participant, logged.values, logged.available)
+    if replayed.overdue and not logged.overdue:
         return "a refit was due, and the log has none"
-    replayed = state.decide(logged.values, logged.available)
     for name in ("propensity", "treatment"):
         found, expected = getattr(logged, name), getattr(replayed, name)
         same = found == expected or (

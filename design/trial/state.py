@@ -1,73 +1,192 @@
 """What a trial knows after its events so far, and what it would do next."""
 
 import hashlib
+import unicodedata
+from collections import Counter, defaultdict
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from design.sampling.samplers import BalancedSampler
-from design.trial.events import Assigned, Event, RefitFailed, Refitted
+from design.trial.events import (
+    EVERYONE,
+    Assigned,
+    Event,
+    FellBack,
+    Piloted,
+    RefitFailed,
+    Refitted,
+)
+from design.trial.log import Snapshot, tabulate
 from design.trial.participant import Participant
 from design.trial.policy import Policy, Refit
 from design.trial.protocol import FEWEST_STEPS, Protocol
-from hal.common.errors import InputError
+from hal.blip.observations import Observations
+from hal.common.errors import ConflictError, InputError
 from tmle.features import Value
 
+if TYPE_CHECKING:
+    from hal.blip.learner import Learner
 
-def uniform_draw(seed: int, step: int) -> float:
+
+def uniform_draw(seed: int, step: int, participant: str = EVERYONE) -> float:
     """Return the step's uniform number, which cannot be foreseen without the seed."""
-    digest = hashlib.sha256(f"haltrial:{seed}:{step}".encode()).digest()
-    return (int.from_bytes(digest[:8]) >> 11) / 2**53
+    text = f"haltrial:{seed}:{step}" + (f":{participant}" if participant else "")
+    return (int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 11) / 2**53
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 class State:
-    """Only `apply` changes it, so a trial replayed from its events is the same trial."""
+    """Only `apply` changes it, so a trial replayed from its events is the same trial.
+
+    A policy's *owner* is a participant where nothing is pooled, and otherwise `EVERYONE`.
+    """
 
     def __init__(self, protocol: Protocol, seed: int) -> None:
         self.protocol, self._seed = protocol, seed
-        self.participant, self.policy = Participant(protocol), Policy(protocol)
-        self.n_events = 0
+        self.participants: dict[str, Participant] = {}
+        self.policies: defaultdict[str, Policy] = defaultdict(partial(Policy, protocol))
+        self._spellings: dict[str, str] = {}
+        self.n_events = self.n_failed_refits = 0
+        self._order: list[tuple[Participant, int]] = []  # every step, as it was assigned
+        self._pilot: list[Participant] = []
+        self._pilot_outcomes: Counter[int] = Counter()
+        self._n_pilot_steps = 0  # that were randomised
+        if protocol.sampler.learner is not None:
+            _ = self.learner  # refuses a bad one now, rather than in every refit
+
+    @cached_property
+    def learner(self) -> "Learner":
+        from hal.blip.learner import Learner
+
+        return Learner(self.protocol.sampler.learner, 0)
+
+    def owner(self, participant: str) -> str:
+        return participant if self.protocol.pooling == "none" else EVERYONE
+
+    def person(self, name: str) -> Participant:
+        """Return a participant, or a newcomer who is not enrolled by this."""
+        return self.participants.get(name) or Participant(self.protocol, name, Counter())
+
+    def check_spelling(self, name: str) -> None:
+        """Refuse a newcomer whom a table's reader, and most people, would take for someone else."""
+        if name not in self.participants and (other := self._spellings.get(_folded(name))):
+            raise ConflictError(
+                f"The id {name!r} is spelt {other!r} in this trial. Use that, or for another "
+                "person an id that differs by more than its letter case."
+            )
+
+    def clock(self, owner: str) -> int:
+        """Return the next step, among those that an owner's policy decides."""
+        return self.person(owner).next_step if owner else len(self._order) + 1
 
     def apply(self, event: Event) -> None:
-        step, content, model = event
+        step, content, model, name = event
         self.n_events += 1
-        if isinstance(content, Assigned):
-            self.participant.add_assignment(content)
+        if isinstance(content, Piloted):
+            self._start_from(content)
         elif isinstance(content, Refitted | RefitFailed):
-            self.policy.apply(step, content, model)
+            self.policies[name].apply(step, content, model)
+            self.n_failed_refits += isinstance(content, RefitFailed)
+        elif isinstance(content, Assigned):
+            self._reach(name, step).add_assignment(step, content)
+        elif isinstance(content, FellBack):
+            self._reach(name, step).add_fallback(step, content)
         else:
-            self.participant.add_record(step, content.values)
+            self.participants[name].add_record(step, content.values)
 
-    def refit_is_due(self) -> bool:
-        protocol, step = self.protocol, self.participant.next_step
-        if step <= protocol.run_in or isinstance(protocol.sampler, BalancedSampler):
+    def _reach(self, name: str, step: int) -> Participant:
+        """Enrol a newcomer, and give a new step its place among everyone's."""
+        if name not in self.participants:
+            outcomes = self.policies[self.owner(name)].outcomes
+            self.participants[name] = Participant(self.protocol, name, outcomes)
+            self._spellings[_folded(name)] = name
+        person = self.participants[name]
+        if step == person.next_step:
+            self._order.append((person, step))
+        return person
+
+    def _start_from(self, pilot: Piloted) -> None:
+        for steps in pilot.people:
+            self._pilot.append(person := Participant(self.protocol, "", self._pilot_outcomes))
+            for step, (treatment, propensity, values) in enumerate(steps, 1):
+                available = propensity is not None
+                drawn = Assigned(available, values, treatment, propensity, None, None, None, None)
+                person.add_assignment(step, drawn)
+                person.add_record(step, values)
+                self._n_pilot_steps += available
+
+    def refit_is_due(self, owner: str) -> bool:
+        protocol, policy, step = self.protocol, self.policies[owner], self.clock(owner)
+        if isinstance(protocol.sampler, BalancedSampler):
             return False
-        if self.policy.last_attempt is not None:
-            return step - self.policy.last_attempt >= protocol.refit_every
+        if policy.last_attempt is not None:
+            return step - policy.last_attempt >= protocol.refit_every
         # The run-in goes on until there is something to learn from.
-        arms = self.participant.arms_with_outcomes()
-        return len(arms) >= FEWEST_STEPS and len(set(arms)) == 2
+        return step + self._n_pilot_steps > protocol.run_in and (
+            len(arms := policy.outcomes + self._pilot_outcomes) == 2
+            and arms.total() >= FEWEST_STEPS
+        )
 
-    def begin_refit(self) -> Refit:
-        person = self.participant
-        return Refit(self.policy, person.observations(), person.next_step, self.n_events)
+    def owners_due(self) -> list[str]:
+        owners = self.participants if self.protocol.pooling == "none" else [EVERYONE]
+        return list(filter(self.refit_is_due, owners))
 
-    def decide(self, values: dict[str, Value], available: bool) -> Assigned:
+    def begin_refit(self, owner: str) -> Refit:
+        """Copy the pilot's rows, and then the owner's in the order in which they were assigned."""
+        own = [self.person(owner)] if owner else list(self.participants.values())
+        parts = [person.observations(i) for i, person in enumerate([*self._pilot, *own])]
+        rows = Observations.joined(parts)
+        if len(own) > 1:
+            starts = np.cumsum([0, *map(len, parts)])[len(self._pilot) :].tolist()
+            first = dict(zip(own, starts, strict=False))
+            places = [first[person] + step - 1 for person, step in self._order]
+            rows = rows.take(np.r_[: starts[0], places])
+        step = self.clock(owner)
+        return Refit(self.protocol, lambda: self.learner, rows, owner, step, self.n_events)
+
+    def decide(self, name: str, values: dict[str, Value], available: bool) -> Assigned:
         if not available:
             return Assigned(False, values, 0, None, None, None, None, None)
-        step = self.participant.next_step
-        context = self.participant.next_context(values) if self.policy.has_model else np.zeros(0)
-        choice, notice = self.policy.choose(step, context)
+        person, owner = self.person(name), self.owner(name)
+        choice, notice = self.policies[owner].choose(person, partial(person.next_context, values))
         if not 0 < choice.probability < 1:
             raise InputError(
-                f"The sampler gave probability {choice.probability!r} at step {step}; it must be "
-                "strictly between 0 and 1."
+                f"The sampler gave probability {choice.probability!r} at step {person.next_step}; "
+                "it must be strictly between 0 and 1."
             )
         span = self.protocol.outcome.worst_and_range[1]
         blip = None if choice.blip is None else float(span * choice.blip)
         lower = upper = None
         if choice.lower is not None and choice.upper is not None:
             lower, upper = sorted([float(span * choice.lower), float(span * choice.upper)])
-        treatment = int(uniform_draw(self._seed, step) < choice.probability)
-        return Assigned(
-            True, values, treatment, float(choice.probability), blip, lower, upper, notice
+        chance, overdue = float(choice.probability), self.refit_is_due(owner)
+        treatment = int(uniform_draw(self._seed, person.next_step, name) < chance)
+        return Assigned(True, values, treatment, chance, blip, lower, upper, notice, overdue)
+
+    def pending(self, only: str = EVERYONE) -> list[tuple[str, int]]:
+        steps = self._steps(only)
+        return [(person.name, step) for person, step in steps if step in person.pending]
+
+    def failure(self, only: str = EVERYONE) -> str | None:
+        """Say why the last refit of a model failed, if one did."""
+        policies = [self.policies[self.owner(only)]] if only else self.policies.values()
+        return next((policy.failure for policy in policies if policy.failure), None)
+
+    def _steps(self, only: str) -> list[tuple[Participant, int]]:
+        return [pair for pair in self._order if only in (EVERYONE, pair[0].name)]
+
+    def snapshot(self, only: str = EVERYONE) -> Snapshot:
+        steps = self._steps(only)
+        return Snapshot(
+            tabulate(self.protocol, [person.line(step) for person, step in steps]),
+            self.pending(only),
+            self.failure(only),
+            sum(step in person.fallbacks for person, step in steps),
+            sum(person.fallbacks.get(step) is not None for person, step in steps),
+            self._n_pilot_steps,
         )

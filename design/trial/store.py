@@ -2,9 +2,9 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 
 from design.sampling.stored import read_model, write_model
 from design.trial import database
-from design.trial.events import CONTENTS, Assigned, Entry, Event, RefitFailed, Refitted
+from design.trial.events import CONTENTS, EVERYONE, Entry, Event, Refitted, Unread
 from design.trial.protocol import Protocol
 from design.trial.protocol_file import from_tables, to_tables
 from hal.common.errors import ConflictError, DamagedFileError
@@ -22,11 +22,19 @@ from hal.common.limits import limits_waived
 from hal.models.records import reading, require, to_json
 
 _HEADER = "SELECT protocol, seed, created FROM trial"
-_EVENTS = "SELECT number, digest, kind, step, content, time, model FROM events"
+_FIELDS = "number, digest, kind, step, content, time, model, participant"
+_BATCH = 250  # events read under one lock
+_REFITS = ("refit", "failed_refit")
+#: An event's number and digest.
+Link = tuple[int, str]
+
+
+class FileReplaced(ConflictError):
+    """The fault is the file's, and not the request's."""
 
 
 class _Row(NamedTuple):
-    """A row of the table of events. Its digest covers the one before it and the later fields."""
+    """A row of the table of events."""
 
     number: int
     digest: str
@@ -35,15 +43,57 @@ class _Row(NamedTuple):
     content: str
     time: str
     model: str | None
+    participant: str
+
+    def digest_after(self, before: str) -> str:
+        """Cover the digest before and the later fields. An empty participant is left out."""
+        return database.digest(before, *(self[2:] if self.participant != EVERYONE else self[2:-1]))
 
 
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
+class Batch(NamedTuple):
+    rows: list[_Row]
+    heads: list[Link] | None  # where the file says that the chain ends, if these are its last rows
 
 
-def create(path: Path, protocol: Protocol, seed: int) -> None:
+class _Cursor:
+    """A place in the chain of events, and the steps that have been taken by then."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        self.steps: Counter[str] = Counter()  # by participant, and of EVERYONE
+
+    def is_in_order(self, row: _Row) -> bool:
+        taken = self.steps[row.participant]
+        if row.kind == "pilot":
+            return (row.number, row.step) == (1, 0)
+        if row.kind == "assign" or row.kind in _REFITS:
+            return row.step == taken + 1
+        return row.step in range(1, taken + 1 + (row.kind == "fallback"))
+
+    def advance(self, row: _Row) -> None:
+        self.link = row.number, row.digest
+        is_new = row.step == self.steps[row.participant] + 1
+        if row.kind == "assign" or (row.kind == "fallback" and is_new):
+            self.steps[EVERYONE] += 1
+            self.steps[row.participant] += row.participant != EVERYONE
+
+
+def _insert(connection: sqlite3.Connection, cursor: _Cursor, event: Event) -> None:
+    model = None if event.model is None else write_model(event.model)
+    fields = event.kind, event.step, to_json(event.content), database.now(), model
+    row = _Row(cursor.link[0] + 1, "", *fields, event.participant)
+    row = row._replace(digest=row.digest_after(cursor.link[1]))
+    connection.execute(f"INSERT INTO events ({_FIELDS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+    cursor.advance(row)
+
+
+def create(path: Path, protocol: Protocol, seed: int, events: Sequence[Event]) -> None:
     tables = json.dumps(to_tables(protocol), default=np.generic.item)
-    database.create(path, (tables, str(seed), _now()))
+    header = tables, str(seed), database.now()
+    cursor = _Cursor((0, database.digest(*header)))
+    with database.creating(path, header) as connection:
+        for event in events:
+            _insert(connection, cursor, event)
 
 
 class Store:
@@ -58,100 +108,95 @@ class Store:
             self.seed = int(self._header[1])
             require(self.seed >= 0, "its seed is negative")
         self._start = (0, database.digest(*self._header))
-        #: The number and digest of the last event that this process has read or committed.
-        self._seen = self._start
-        self._reached = self._start  # the same, within a transaction that may yet fail
+        self._cursor = _Cursor(self._start)  # may be ahead, within a transaction that then fails
+        self._seen = self._start  # the last event that this process has read or committed
 
     def close(self) -> None:
         self._database.close()
+
+    def rewind(self) -> None:
+        self._cursor = _Cursor(self._start)
 
     def _reading(self, what: str) -> AbstractContextManager[None]:
         return reading(f"In {self._database.path}, {what}", "Restore the file from a backup.")
 
     @contextmanager
-    def transaction(self, write: bool) -> Iterator[sqlite3.Connection]:
-        with self._database.transaction(write) as connection:
-            self._check_unchanged(connection)
-            yield connection
-        self._seen = self._reached
-
-    def _check_unchanged(self, connection: sqlite3.Connection) -> None:
+    def _unchanged(self, write: bool) -> Iterator[sqlite3.Connection]:
         """Refuse a file that lacks what this process has seen, and may have acted on."""
         number, digest = self._seen
-        found = connection.execute("SELECT digest FROM events WHERE number = ?", (number,))
-        if connection.execute(_HEADER).fetchone() != self._header or (
-            number and found.fetchone() != (digest,)
-        ):
-            raise ConflictError(
-                f"{self._database.path} has changed since it was opened, and no longer holds all "
-                "that this process read or wrote. Was a backup restored? Nothing was changed. Open "
-                "it again to go on from what it holds."
-            )
+        with self._database.transaction(write) as connection:
+            found = connection.execute("SELECT digest FROM events WHERE number = ?", (number,))
+            if connection.execute(_HEADER).fetchone() != self._header or (
+                number and found.fetchone() != (digest,)
+            ):
+                raise FileReplaced(
+                    f"{self._database.path} has changed since it was opened, and no longer holds "
+                    "all that this process read or wrote. Was a backup restored? Nothing was "
+                    "changed. Open it again to go on from what it holds."
+                )
+            yield connection
 
-    def _rows(self, connection: sqlite3.Connection, after: int) -> Iterator[_Row]:
-        query = f"{_EVENTS} WHERE number > ? ORDER BY number"
-        return map(_Row._make, connection.execute(query, (after,)))
+    @contextmanager
+    def transaction(self, write: bool) -> Iterator[sqlite3.Connection]:
+        with self._unchanged(write) as connection:
+            yield connection
+        self._seen = max(self._seen, self._cursor.link)
 
-    def _checked(
-        self, rows: Iterable[_Row], before: tuple[int, str]
-    ) -> Iterator[tuple[_Row, bool]]:
-        """Yield each row with whether its digest holds."""
-        for row in rows:
-            if row.number != before[0] + 1:
-                raise self._out_of_order(row)
-            yield row, row.digest == database.digest(before[1], *row[2:])
-            before = row.number, row.digest
+    def fetch(self, connection: sqlite3.Connection, after: int | None = None) -> Batch:
+        """Copy the next rows, unchecked, so that the lock can be let go."""
+        query = f"SELECT {_FIELDS} FROM events WHERE number > ? ORDER BY number LIMIT {_BATCH}"
+        found = connection.execute(query, (self._cursor.link[0] if after is None else after,))
+        if len(rows := list(map(_Row._make, found))) == _BATCH:
+            return Batch(rows, None)
+        return Batch(rows, connection.execute("SELECT number, digest FROM head").fetchall())
+
+    def _is_intact(self, row: _Row, cursor: _Cursor) -> bool:
+        if row.number != cursor.link[0] + 1:
+            raise self._out_of_order(row)
+        return row.digest == row.digest_after(cursor.link[1])
 
     def _out_of_order(self, row: _Row) -> DamagedFileError:
         return self._database.damaged(
             f"an event is missing or out of order at or before step {row.step}"
         )
 
-    def _check_end(self, heads: list[tuple[int, str]], last: tuple[int, str]) -> None:
-        if heads != [last]:
+    def _check_end(self, batch: Batch, last: Link) -> None:
+        if batch.heads not in (None, [last]):
             lost = (
                 "its last events are missing" if last[0] else "its protocol, seed or events changed"
             )
             raise self._database.damaged(lost)
 
-    def catch_up(self, connection: sqlite3.Connection, afresh: bool, n_steps: int) -> list[Event]:
-        """Read the events not yet seen, or all. Only the last refit comes with its model."""
-        last = self._start if afresh else self._seen
-        events: list[Event] = []
-        refit = None
-        for row, intact in self._checked(self._rows(connection, last[0]), last):
-            if not intact:
+    def events(self, batch: Batch) -> Iterator[Event]:
+        """Check and read the rows that `fetch` gave."""
+        cursor = self._cursor
+        for row in batch.rows:
+            if not self._is_intact(row, cursor):
                 raise self._database.damaged(
                     f"event {row.number}, at step {row.step}, or what precedes it, does not match "
                     "its digest"
                 )
-            event = self._event(row, n_steps)
-            n_steps += isinstance(event.content, Assigned)
-            if isinstance(event.content, Refitted):
-                refit = len(events), row, event.content
-            events.append(event)
-            last = row.number, row.digest
-        self._check_end(connection.execute("SELECT number, digest FROM head").fetchall(), last)
-        if refit is not None:
-            events[refit[0]] = events[refit[0]]._replace(model=self._model(*refit[1:]))
-        self._seen = self._reached = last
-        return events
+            yield self._event(row, cursor)
+            cursor.advance(row)
+        self._check_end(batch, cursor.link)
+        self._seen = max(self._seen, cursor.link)
 
-    def _event(self, row: _Row, n_steps: int) -> Event:
+    def _event(self, row: _Row, cursor: _Cursor) -> Event:
         with self._reading(f"event {row.number}, at step {row.step},"):
             fields = json.loads(row.content)
-            if CONTENTS[row.kind] in (Refitted, RefitFailed):
+            if row.kind in _REFITS:
                 fields.setdefault("saw", row.number - 1)  # version 1 fitted under the lock
-            event = Event(row.step, msgspec.convert(fields, CONTENTS[row.kind]))
-            is_next = isinstance(event.content, Assigned | Refitted | RefitFailed)
-            in_order = row.step == n_steps + 1 if is_next else 0 < row.step <= n_steps
-        if not in_order:
+            content = msgspec.convert(fields, CONTENTS[row.kind])
+        if not cursor.is_in_order(row):
             raise self._out_of_order(row)
-        return event
+        model = (
+            Unread(partial(self._model, row, content)) if isinstance(content, Refitted) else None
+        )
+        return Event(row.step, content, model, row.participant)
 
     def _model(self, row: _Row, refit: Refitted) -> object:
         with self._reading(f"the model of step {row.step}"):
-            n_features = max(len(self.protocol.encoder.features), 1)
+            n_features = len(self.protocol.feature_names)
             require(max(refit.kept) < n_features, "it uses a feature that the trial lacks")
             return read_model(row.model or "", len(refit.kept))
 
@@ -163,35 +208,30 @@ class Store:
         return event._replace(model=read_model(write_model(event.model), len(event.content.kept)))
 
     def append(self, connection: sqlite3.Connection, event: Event) -> None:
-        model = None if event.model is None else write_model(event.model)
-        fields = (event.kind, event.step, to_json(event.content), _now(), model)
-        self._reached = self._reached[0] + 1, database.digest(self._reached[1], *fields)
-        connection.execute(
-            "INSERT INTO events (number, digest, kind, step, content, time, model) "
-            "VALUES (?, ?, ?, ?, ?, ?, ?)",
-            (*self._reached, *fields),
-        )
+        _insert(connection, self._cursor, event)
 
     def audit(self) -> list[Entry]:
-        """Return every event, damaged or not. The file is locked only while it is copied."""
-        with self._database.transaction(write=False) as connection:
-            self._check_unchanged(connection)
-            rows = list(self._rows(connection, 0))
-            heads = connection.execute("SELECT number, digest FROM head").fetchall()
-        entries, n_steps, sound = [], 0, True
-        for row, intact in self._checked(rows, self._start):
-            sound &= intact
-            try:
-                event = self._event(row, n_steps)
-            except DamagedFileError:
-                if sound:
-                    raise
-                event = None
-            n_steps += row.kind == "assign"
-            step = row.step if row.step in range(1, n_steps + 2) else n_steps
-            entries.append(
-                Entry(str(row.kind), step, event, row.time, intact, partial(self._model, row))
-            )
+        """Return every event, damaged or not."""
+        cursor, batch, sound = _Cursor(self._start), Batch([], None), True
+        entries = []
+        while batch.heads is None:
+            with self._unchanged(write=False) as connection:
+                batch = self.fetch(connection, cursor.link[0])
+            for row in batch.rows:
+                intact = self._is_intact(row, cursor)
+                sound &= intact
+                try:
+                    event = self._event(row, cursor)
+                except DamagedFileError:
+                    if sound:
+                        raise
+                    event = None
+                cursor.advance(row)
+                taken = cursor.steps[row.participant]
+                step = row.step if row.step in range(taken + 2) else taken
+                entries.append(
+                    Entry(str(row.kind), step, str(row.participant), event, row.time, intact)
+                )
         if sound:
-            self._check_end(heads, rows[-1][:2] if rows else self._start)
+            self._check_end(batch, cursor.link)
         return entries

@@ -26,11 +26,11 @@ class Terms(NamedTuple):
         )
 
     def at(self, row: Floats) -> Floats:
-        """Return each term's value at one row. `hal.basis.evaluate` does this for many rows."""
-        x = row[self.feature]
+        """Return each term's value at one row, or a few. `hal.basis.evaluate` is for many."""
+        x = row.take(self.feature, axis=-1)
         factors = np.where(self.feature >= 0, x >= self.knot, 1.0)
         if self.order.any():
             floor = np.where(self.straight, -np.inf, 0.0)[:, None]
             hinge = np.maximum((x - self.knot) * (1 / self.span[self.feature]), floor)
             factors = np.where(self.order > 0, hinge**self.order, factors)
-        return factors.prod(axis=1)
+        return factors.prod(axis=-1)

@@ -52,6 +52,13 @@ class Observations:
             names=names,
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Return the rows of one part after another."""
+        fields = (name for name in vars(parts[0]) if name != "names")
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in fields}
+        return cls(**arrays, names=parts[0].names)
+
     def __len__(self) -> int:
         return len(self.y)
 

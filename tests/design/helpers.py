@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,17 +33,26 @@ def protocol(sampler="hal-ci", **options):
     )
 
 
-def take_step(trial, step):
+def take_step(trial, step, participant=None, wait=True):
     """Assign and record, with some steps unavailable, some outcomes missing and some late."""
-    rng = np.random.default_rng(step)
+    rng = np.random.default_rng([step, *participant.encode()] if participant else step)
     values = {"stress": rng.random(), "place": ["work", "=home", None][rng.integers(3)]}
-    answer = trial.assign(values, step=step, available=step % 11 != 0)
+    record = partial(trial.record, participant=participant)
+    answer = trial.assign(
+        values, step=step, available=step % 11 != 0, participant=participant, wait=wait
+    )
     if step % 7 == 1 and step > 1:
-        trial.record(5.0, {"sleep": 7}, step=step - 1)
+        record(5.0, {"sleep": 7}, step=step - 1)
     if step % 7:
         pain = 5 - 8 * answer.treatment * (values["stress"] - 0.5) + rng.uniform(-1, 1)
-        trial.record(None if step % 13 == 0 else pain, {"sleep": rng.normal(7)}, step=step)
+        record(None if step % 13 == 0 else pain, {"sleep": rng.normal(7)}, step=step)
     return answer
+
+
+def run_cohort(trial, n_steps, first=1, people="abc", wait=True):
+    for step in range(first, n_steps + 1):
+        for participant in people:
+            take_step(trial, step, participant, wait)
 
 
 def run(trial, n_steps, first=1):

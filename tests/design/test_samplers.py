@@ -56,9 +56,9 @@ def last_model(monkeypatch):
     )
 
     def find(run):
-        state = run.trial._state
-        step, _, kept = state.policy._in_use
-        return blips[-1], state.participant.observations().X[step - 1 :, kept], run.log[step - 1 :]
+        state = run.trial._ledger.state
+        step, _, kept = state.policies[""]._in_use
+        return blips[-1], state.person("").observations().X[step - 1 :, kept], run.log[step - 1 :]
 
     return find
 

@@ -1,0 +1,89 @@
+"""How far each participant departs from the shared fit, under partial pooling.
+
+A participant's outcome is ``W (shared + own) + noise``. W holds some functions of the context, and
+then the same functions times the centred treatment, so the second half of ``own`` is the departure
+of their blip. A refit learns what is common to everyone (`design.sampling.pooling`). ``own`` is
+worked out at each step, from the participant's outcomes up to that moment, with NumPy alone.
+"""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from hal.basis.terms import Terms
+from hal.common.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions of the features, the constant first. They are flat beyond ``limits``."""
+
+    terms: Terms
+    coef: Floats  # (1 + n_terms, n_functions)
+    limits: Floats  # (2, n_features)
+
+    def __call__(self, X: Floats) -> Floats:
+        terms = self.terms.at(X.clip(*self.limits))
+        return self.coef[0] + np.einsum("...t,tf->...f", terms, self.coef[1:])
+
+    def design(self, X: Floats, treatment: Floats) -> Floats:
+        values = self(X)
+        return np.concatenate([values, values * (treatment[:, None] - 0.5)], axis=1)
+
+
+@dataclass(frozen=True)
+class Departures:
+    basis: Basis
+    shared: Floats  # (2 * n_functions,)
+    variance: Floats  # (2 * n_functions,) of each coefficient between people, in the noise's
+    noise: float  # its variance
+
+    def of(self, X: Floats, treatment: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return the posterior mean and covariance of one participant's departure in the blip."""
+        W, blip = self.basis.design(X, treatment), slice(len(self.shared) // 2, None)
+        # Sums by einsum do not depend on the number of threads.
+        covariance = np.linalg.inv(np.einsum("ia,ib->ab", W, W) + np.diag(1 / self.variance))
+        residual = y - np.einsum("ia,a->i", W, self.shared)
+        mean = covariance[blip] @ np.einsum("ia,i->a", W, residual)
+        return mean, self.noise * covariance[blip, blip]
+
+
+@dataclass(frozen=True)
+class PooledBlip:
+    """A sampler's model of the shared blip, and how participants depart from it."""
+
+    shared: Any
+    departures: Departures
+
+    def of(self, X: Floats, treatment: Floats, y: Floats) -> "PersonalBlip":
+        basis = self.departures.basis
+        return PersonalBlip(self.shared, basis, *self.departures.of(X, treatment, y))
+
+
+@dataclass(frozen=True)
+class PersonalBlip:
+    """One participant's blip. It answers whatever its shared model does."""
+
+    shared: Any
+    basis: Basis
+    mean: Floats
+    covariance: Floats
+
+    def _departure(self, row: Floats) -> tuple[float, float]:
+        values = self.basis(row)
+        variance = float(values @ self.covariance @ values)
+        return float(values @ self.mean), math.sqrt(max(variance, 1e-300))
+
+    def blip(self, row: Floats) -> float:
+        return float(self.shared.blip(row)) + self._departure(row)[0]
+
+    def centre_and_error(self, row: Floats) -> tuple[float, float]:
+        (centre, error), (shift, spread) = self.shared.centre_and_error(row), self._departure(row)
+        return centre + shift, math.hypot(error, spread)
+
+    def chance_positive(self, row: Floats) -> float:
+        shift, spread = self._departure(row)
+        return float(np.mean([*map(NormalDist(-shift, spread).cdf, self.shared.resampled(row))]))

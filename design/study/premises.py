@@ -1,0 +1,61 @@
+"""What a simulated study takes for granted, put into words."""
+
+import warnings
+from dataclasses import dataclass
+
+from design.study.pilot import PilotScenario
+from design.study.simulation import Setup
+from design.study.stated import StatedEffect
+from hal.common.errors import InferenceWarning
+from hal.common.estimate import Estimate
+
+_STATE_IT = "State the smallest effect worth finding, with --effect (StatedEffect)."
+
+
+@dataclass(frozen=True)
+class Premises:
+    pilot_effect: Estimate | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def premises(setup: Setup, level: float) -> Premises:
+    """Describe the effect that is simulated, and warn if it may be a pilot's noise."""
+    scenario, notes, doubts = setup.scenario, [], []
+    source = scenario.like if isinstance(scenario, StatedEffect) else scenario
+    effect = source.effect if isinstance(source, PilotScenario) else None
+    if effect is not None:
+        lower, upper = effect.conf_int(level)
+        notes.append(
+            f"The pilot's average effect is {effect.estimate:.3g} ({100 * level:g}% interval "
+            f"{lower:.3g} to {upper:.3g})."
+        )
+    if isinstance(scenario, StatedEffect):
+        notes.append(f"The effect simulated is the stated one, {scenario.effect:g}.")
+        if (scenario.effect > 0) != (scenario.outcome.direction == "larger") and scenario.effect:
+            notes.append(f"That is a harm, as {scenario.outcome.direction} outcomes are better.")
+    elif isinstance(scenario, PilotScenario):
+        doubts += scenario.doubts
+        if effect is None:
+            doubts.append(f"The pilot gives no interval for its effect. {_STATE_IT}")
+        elif lower <= 0 <= upper:
+            doubts.append(
+                "The interval for the pilot's average effect holds zero, so the effect simulated "
+                f"here may be nothing but the pilot's noise. {_STATE_IT}"
+            )
+        else:
+            notes.append(f"The fitted effect is simulated, and may flatter the truth. {_STATE_IT}")
+    is_uniform = isinstance(scenario, PilotScenario) or (
+        isinstance(scenario, StatedEffect) and not scenario.effect_sd
+    )
+    if setup.participants is not None and is_uniform:
+        notes.append(
+            "Everyone is given the same effect. Where people differ, more of them are needed: "
+            "see --effect-sd."
+        )
+    protocol = setup.protocol
+    if protocol.pooling == "none" and protocol.run_in >= setup.steps:
+        notes.append("Nothing is pooled, and the run-in takes all of each person's steps.")
+    for doubt in doubts:
+        warnings.warn(doubt, InferenceWarning, stacklevel=3)
+    return Premises(effect, tuple(notes), tuple(doubts))
