@@ -1,9 +1,13 @@
 """The docs' code runs, their links lead somewhere, and imports point one way."""
 
+import contextlib
+import itertools
 import os
 import re
 import runpy
 import shutil
+import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -24,16 +28,34 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
 def test_the_code_runs(page):
     shutil.copytree(ROOT / "examples", "examples")
     namespace = {"__name__": "__main__"}
-    command = f'haltrial() {{ "{sys.executable}" -m haltrial "$@"; }}\n'
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
+    for language, blocks in itertools.groupby(BLOCK.findall(text_of(page)), lambda found: found[0]):
+        code = "".join(block for _, block in blocks)
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-            continue
-        environment = os.environ | {"PYTHONPATH": str(ROOT)}
-        ran = subprocess.run(
-            ["bash", "-ec", command + code], env=environment, capture_output=True, text=True
-        )
-        assert ran.returncode == 0, ran.stderr
+        else:
+            run_in_a_shell(code)
+
+
+def text_of(page):
+    """Return a page, with a free port in place of the server's usual one."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    return re.sub(r"(?<=:)8000|(?<=--port )8000", port, page.read_text("utf-8"))
+
+
+def run_in_a_shell(code):
+    """Run the lines, and then stop whatever they left running."""
+    Path("bin").mkdir(exist_ok=True)
+    Path("bin/haltrial").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m haltrial "$@"')
+    Path("bin/haltrial").chmod(0o755)
+    path = f"{Path('bin').resolve()}:{os.environ['PATH']}"
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PATH": path, "no_proxy": "*"}
+    with open("shell.log", "w") as log:
+        options = {"env": environment, "stdout": log, "stderr": log, "start_new_session": True}
+        status = (shell := subprocess.Popen(["bash", "-ec", code], **options)).wait()
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(shell.pid, signal.SIGKILL)
+    assert status == 0, Path("shell.log").read_text()
 
 
 def test_links_lead_somewhere():

@@ -10,7 +10,7 @@ import typer
 
 from hal.common.errors import ComputeError
 from haltrial.cli import output
-from haltrial.cli.commands import analyze, blip, demo, effects, simulate, trial
+from haltrial.cli.commands import analyze, blip, demo, effects, serve, simulate, trial
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -25,8 +25,11 @@ for command in (
     effects.effects,
     simulate.simulate,
     simulate.plan,
+    serve.serve,
 ):
     app.command()(command)
+for command in (serve.token, serve.backup):
+    trial.app.command()(command)
 app.add_typer(trial.app, name="trial")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import quote
 
 from design.user_code import names_code, split_reference
 from hal.common.errors import InputError
@@ -10,7 +11,7 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg")
 _DATABASE_ENDINGS = (".db", ".sqlite", ".sqlite3", ".trial")
 
 
-def _is_database(path: Path) -> bool:
+def is_database(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -40,7 +41,7 @@ def check_outputs(outputs: Mapping[str, Path | None], *inputs: Path | str | None
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"{flag} {path} must name a file in a folder that exists.")
         # SQLite would take a file with the journal's name for an unfinished write, and delete it.
-        if _is_database(path.with_name(path.name.removesuffix("-journal") or path.name)) or (
+        if is_database(path.with_name(path.name.removesuffix("-journal") or path.name)) or (
             path.is_file() and any(_is_same(path, source) for source in sources)
         ):
             raise InputError(f"{flag} {path} would overwrite your data. Choose another name.")
@@ -52,9 +53,9 @@ def check_outputs(outputs: Mapping[str, Path | None], *inputs: Path | str | None
         earlier[flag] = path
 
 
-def page_beside(trial: Path) -> Path:
-    """Name a trial's page so that no other trial in its folder has the same one."""
+def page_beside(trial: Path, participant: str | None = None) -> Path:
+    """Name a page so that no other trial in its folder, or participant, has the same one."""
+    ending = ".html" if participant is None else f"@{quote(participant, safe='')}.html"
     namesakes = (trial.with_suffix(ending) for ending in ("", *_DATABASE_ENDINGS))
-    if trial.suffix in _DATABASE_ENDINGS and sum(map(Path.is_file, namesakes)) == 1:
-        return trial.with_suffix(".html")
-    return trial.with_name(f"{trial.name}.html")
+    is_alone = trial.suffix in _DATABASE_ENDINGS and sum(map(Path.is_file, namesakes)) == 1
+    return trial.with_name((trial.stem if is_alone else trial.name) + ending)

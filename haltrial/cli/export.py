@@ -6,17 +6,16 @@ from design import Protocol, Trial
 from design.spelling import guard
 
 
-def as_csv(trial: Trial) -> str:
-    log = trial.to_frame()
-    for covariate in trial.protocol.covariates:
-        if covariate.levels:
-            log[covariate.name] = log[covariate.name].map(guard, na_action="ignore")
+def as_csv(trial: Trial, participant: str | None) -> str:
+    log = trial.to_frame(participant)
+    for name in log.select_dtypes(exclude="number"):
+        log[name] = log[name].map(guard, na_action="ignore")
     return str(log.rename(columns=guard).to_csv(index=False, lineterminator="\n"))
 
 
-def as_records(trial: Trial) -> list[dict[str, object]]:
+def as_records(trial: Trial, participant: str | None) -> list[dict[str, object]]:
     log = (
-        trial.to_frame()
+        trial.to_frame(participant)
         .rename(columns={trial.protocol.outcome.name: "outcome"})
         .astype({"available": bool})
     )
@@ -31,7 +30,8 @@ def analyze_flags(protocol: Protocol) -> str:
         "outcome": outcome.name,
         "propensity": "propensity",
         "available": "available",
-        "time": "step",
+        # A cohort learns in the order of its rows, which sorting by step would lose.
+        **({"id": "participant"} if protocol.pooling else {"time": "step"}),
         "covariates": ",".join(context.current),
         "running": ",".join(context.running),
         **{
@@ -42,4 +42,5 @@ def analyze_flags(protocol: Protocol) -> str:
         "bounds": ",".join(map(repr, outcome.bounds or ())),
     }
     words = [f"--{flag}={value}" for flag, value in flags.items() if value]
+    words += ["--file-order"] * bool(protocol.pooling)
     return shlex.join([*words, *["--smaller-is-better"] * (outcome.direction == "smaller")])

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -16,7 +16,8 @@ from haltrial.files.options import FileOptions
 
 _FILE, _RUNNING = "Reading the file", "Running the draws"
 _PERIODS = "Crossover and phase designs"
-_PILOT = "A scenario fitted to a pilot file"
+_PILOT, _START = "A scenario fitted to a pilot file", "Starting from a pilot"
+_STATED = "An effect that you state"
 
 
 def expanded(command: Callable[..., None]) -> Callable[..., None]:
@@ -168,27 +169,38 @@ class Design:
     """A design to simulate, and its analysis."""
 
     scenario: Annotated[
-        str,
+        str | None,
         Argument(
-            help="1a, 1b, crossing, null, weak, non-monotone, continuous; your own FILE.py; "
-            "or a file of pilot data.",
+            help="1a, 1b, crossing, null, weak, non-monotone, continuous; for cohorts, shared, "
+            "partly-shared, opposed, shared-nonlinear; your own FILE.py; or a file of pilot data. "
+            "With --effect it may be left out.",
             show_default=False,
         ),
-    ]
+    ] = None
+    protocol: Annotated[
+        Path | None, text("Take the design from here. Flags override it.", "FILE.toml")
+    ] = None
+    participants: Annotated[int | None, text("The size of a cohort.", "N")] = None
+    pooling: Annotated[
+        Literal["partial", "full", "none"] | None,
+        Option(help="How a cohort learns. By default, partial.", show_default=False),
+    ] = None
     sampler: Annotated[
-        str,
-        Option(
-            help="balanced, smooth, hal-ci, hal-ensemble, hal-posterior, thompson, contrast, "
-            "linear-thompson, "
-            "or FILE.py:sampler."
+        str | None,
+        text(
+            "balanced, smooth, hal-ci (the default), hal-ensemble, hal-posterior, thompson, "
+            "contrast, linear-thompson, or FILE.py:sampler.",
+            "NAME",
         ),
-    ] = "hal-ci"
+    ] = None
     setting: Annotated[
         list[str] | None,
         text("A setting of the sampler, such as c=0.2.", "NAME=VALUE", None, "--set"),
     ] = None
-    run_in: Annotated[int, Option(help="Steps randomised one to one at the start.")] = 100
-    refit_every: Annotated[int, Option(help="Steps between the sampler's fits.")] = 100
+    run_in: Annotated[
+        int | None, text("Steps randomised one to one at first. By default, 100.", "N")
+    ] = None
+    refit_every: Annotated[int | None, text("Steps between fits. By default, 100.", "N")] = None
     rule: options.Rule = "sequential"
     baseline: options.Baseline = None
     level: options.Level = 0.95
@@ -201,6 +213,7 @@ class Pilot:
 
     treatment: Annotated[str | None, text("As in analyze.", "COL", _PILOT)] = None
     outcome: Annotated[str | None, text("As in analyze.", "COL", _PILOT)] = None
+    propensity: Annotated[str | None, text("As in analyze.", "COL|P", _PILOT)] = None
     learner: Annotated[
         str,
         Option(
@@ -211,4 +224,38 @@ class Pilot:
     smaller_is_better: options.SmallerIsBetter = False
     bounds: options.Bounds = None
     lags: options.Lags = None
+    file_order: FileOrder = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stated:
+    effect: Annotated[
+        float | None, text("Treated minus untreated, on the outcome's scale.", "SIZE", _STATED)
+    ] = None
+    effect_sd: Annotated[
+        float | None, text("The effect's standard deviation between people.", "SD", _STATED)
+    ] = None
+    mean: Annotated[
+        float | None, text("With no scenario: the mean without treatment.", "MEAN", _STATED)
+    ] = None
+    sd: Annotated[
+        float | None, text("With no scenario: a continuous outcome's noise.", "SD", _STATED)
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    """A pilot that a new trial learns from. Columns named as in an export need no flag."""
+
+    pilot: Annotated[
+        Path | None, text("Earlier data or an earlier trial, to steer by.", "FILE", _START)
+    ] = None
+    treatment: Annotated[str, text("As in analyze.", "COL", _START)] = "treatment"
+    outcome: Annotated[str | None, text("By default, as in the protocol.", "COL", _START)] = None
+    propensity: Annotated[str | None, text("As in analyze.", "COL|P", _START)] = None
+    id: Annotated[str | None, text("As in analyze.", "COL", _START)] = None
+    time: Annotated[str | None, text("As in analyze.", "COL", _START)] = None
+    available: Annotated[str | None, text("As in analyze.", "COL", _START)] = None
+    treated: Annotated[str | None, text("As in analyze.", "LABEL", _START)] = None
+    event: Annotated[str | None, text("As in analyze.", "LABEL", _START)] = None
     file_order: FileOrder = False

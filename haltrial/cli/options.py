@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from haltrial.report.text import BlipModel
+
 COLUMNS = "Columns"
 
 
@@ -35,10 +37,10 @@ File = Annotated[
     Path,
     Argument(help="A CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS or R file.", show_default=False),
 ]
+TrialFile = Annotated[Path, Argument(help="The trial's file.", show_default=False)]
 Lags = Annotated[str | None, text("Earlier values: lags 1 to k of each.", "Y:1,W:2", COLUMNS)]
 
 
-BlipModel = Literal["posterior", "lasso"]
 Blip = Annotated[BlipModel, Option("--blip", help="The model of how the effect varies.")]
 
 

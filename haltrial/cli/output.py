@@ -4,7 +4,6 @@ import io
 import json
 import logging
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -25,14 +24,6 @@ def show(as_json: bool, fields: object, lines: Iterable[str]) -> None:
     print(json.dumps(fields, indent=2, allow_nan=False) if as_json else printable("\n".join(lines)))
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Lay out a table whose first column is text and whose others are numbers."""
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return [
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows
-    ]
-
-
 @contextmanager
 def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances a bar."""
@@ -47,16 +38,6 @@ def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     ) as bar:
         task = bar.add_task(description, total=total)
         yield lambda count: bar.advance(task, count)
-
-
-@contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """Yield a list that, afterwards, holds the warnings raised, so that they join the results."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield messages
-    messages += dict.fromkeys(str(warning.message) for warning in caught)
 
 
 class _Relay(logging.Handler):

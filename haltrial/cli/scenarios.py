@@ -1,63 +1,107 @@
 """From the flags of ``simulate`` and ``plan`` to a scenario and a sampler."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from design import PilotScenario, Sampler, Scenario, get_scenario
+from design import Outcome, PilotScenario, Protocol, Sampler, Scenario, StatedEffect, get_scenario
 from design.sampling.samplers import make_sampler
-from design.study.built_in import SCENARIOS
+from design.study.lookup import BUILT_IN
+from design.trial.protocol_file import to_tables
 from design.user_code import load_object, names_code
 from hal.common.errors import InputError
 from haltrial.cli import output, parsing
-from haltrial.cli.groups import Columns, Design, Main, Past, Pilot, Reading
-from haltrial.cli.inputs import make_context, make_roles
-from haltrial.files.study import check_file_order, read_study
+from haltrial.cli.groups import Columns, Design, Main, Past, Pilot, Reading, Stated
+from haltrial.cli.inputs import make_context, make_roles, read_steps
 from haltrial.files.table import Table
+from tmle import Context
+
+Source = tuple[Pilot, Columns, Reading]
+_OF_COLUMNS = ("treatment", "outcome", "propensity", "covariates", "lags")
 
 
-def choose_sampler(design: Design) -> Sampler:
+def choose_sampler(design: Design, protocol: Protocol | None) -> Sampler:
     given = parsing.settings("--set", design.setting)
-    return make_sampler(
-        load_object(design.sampler) if names_code(design.sampler) else design.sampler,
-        {name: parsing.number_or_text(value) for name, value in given.items()},
-    )
+    settings = {name: parsing.number_or_text(value) for name, value in given.items()}
+    if design.sampler is None:
+        usual = to_tables(protocol or Protocol())["sampler"]
+        return make_sampler(usual.pop("name"), usual | settings)
+    name = design.sampler
+    return make_sampler(load_object(name) if names_code(name) else name, settings)
 
 
-def choose_scenario(name: str, pilot: Pilot, columns: Columns, reading: Reading) -> Scenario:
-    if name in SCENARIOS or names_code(name) or not (Path(name).is_file() or pilot.treatment):
-        given = vars(pilot) | vars(columns)
-        for flag in ("treatment", "outcome", "covariates", "lags", "bounds", "smaller_is_better"):
-            if given[flag]:
-                raise InputError(
-                    f"--{flag.replace('_', '-')} describes a pilot file, and {name!r} is not one."
-                )
-        return get_scenario(name)
-    if not (pilot.treatment and pilot.outcome):
-        raise InputError(
-            f"To fit a scenario to {name}, name its columns with --treatment and --outcome."
+def choose_scenario(
+    name: str | None, protocol: Protocol | None, stated: Stated, source: Source
+) -> Scenario:
+    pilot, like = source[0], _base(name, protocol, source)
+    if stated.effect is not None:
+        if like is None:
+            like = replace(protocol or Protocol(), outcome=_outcome(pilot, protocol))
+        spread = stated.effect_sd or 0.0
+        return StatedEffect(stated.effect, like, effect_sd=spread, mean=stated.mean, sd=stated.sd)
+    if stated != Stated() or not isinstance(like, Scenario):
+        raise InputError("Name a scenario or a pilot's file, or state an effect with --effect.")
+    if isinstance(like, PilotScenario):
+        low, high = like.effect_range
+        output.say(
+            f"In the scenario fitted to the pilot, the effect of treatment runs from {low:.3g} "
+            f"to {high:.3g}."
         )
-    table = Table(Path(name), reading, [pilot.treatment, pilot.outcome])
-    context = make_context(table, columns.covariates, Past(lags=pilot.lags))
-    roles = make_roles(table, Main(treatment=pilot.treatment, outcome=pilot.outcome), columns)
-    data = read_study(table, roles, context.columns)
-    if data.time is None and not pilot.file_order:
-        check_file_order(table, data)
+    return like
+
+
+def _outcome(pilot: Pilot, protocol: Protocol | None) -> Outcome:
+    usual = (protocol or Protocol()).outcome
+    direction = "smaller" if pilot.smaller_is_better else usual.direction
+    return Outcome(usual.name, parsing.bounds(pilot.bounds) or usual.bounds, direction)
+
+
+def _base(
+    name: str | None, protocol: Protocol | None, source: Source
+) -> Scenario | Protocol | None:
+    pilot, columns, _ = source
+    is_known = name is None or name in BUILT_IN or names_code(name)
+    if name is not None and not is_known and (Path(name).is_file() or pilot.treatment):
+        return _fit_to_pilot(Path(name), protocol, source)
+    given = vars(pilot) | vars(columns)
+    for flag in (*_OF_COLUMNS, *["bounds", "smaller_is_better"] * (name is not None)):
+        if given[flag]:
+            found = "none is named" if name is None else f"{name!r} is not one"
+            raise InputError(f"--{flag.replace('_', '-')} describes a pilot file, and {found}.")
+    return None if name is None else get_scenario(name)
+
+
+def _fit_to_pilot(path: Path, protocol: Protocol | None, source: Source) -> PilotScenario:
+    """What no flag says is taken from the protocol, whose names are then the pilot's columns."""
+    pilot, columns, reading = source
+    outcome, treatment, column = _outcome(pilot, protocol), pilot.treatment, pilot.outcome
+    if protocol is not None:
+        treatment, column = treatment or "treatment", column or outcome.name
+    if not (treatment and column):
+        raise InputError(
+            f"To fit a scenario to {path}, name its columns with --treatment and --outcome."
+        )
+    table = Table(path, reading, [treatment, column])
+    main = Main(treatment=treatment, outcome=column, propensity=pilot.propensity)
+    roles = make_roles(table, main, columns)
+    context: Context = make_context(table, columns.covariates, Past(lags=pilot.lags))
+    if protocol is not None and not context.columns:
+        names = {"treatment": treatment, outcome.name: column}
+        context = protocol.context.renamed(lambda name: table.find(names.get(name, name)))
+        labelled = [x.name for x in protocol.covariates if x.levels and table.has(x.name)]
+        roles = replace(roles, categorical=[*roles.categorical, *labelled])
+    data = read_steps(table, roles, context, pilot.file_order)
     for note in table.notes:
         output.say(note)
-    scenario = PilotScenario(
+    return PilotScenario(
         data.frame,
         data.treatment,
         data.outcome,
         context,
+        propensity=data.propensity,
         id=data.id,
         time=data.time,
         available=data.available,
-        smaller_is_better=pilot.smaller_is_better,
-        bounds=parsing.bounds(pilot.bounds),
+        smaller_is_better=outcome.direction == "smaller",
+        bounds=outcome.bounds,
         learner=parsing.learner(pilot.learner),
     )
-    low, high = scenario.effect_range
-    output.say(
-        f"In the scenario fitted to the pilot, the effect of treatment runs from {low:.3g} "
-        f"to {high:.3g}."
-    )
-    return scenario

@@ -58,10 +58,13 @@ class Page:
     checks: list[Check] = field(default_factory=list)
     check_pictures: list[Picture] = field(default_factory=list)
 
-    def write(self, path: Path) -> None:
+    def render(self) -> str:
         source = resources.files("haltrial.report").joinpath("page.html").read_text("utf-8")
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-        write_whole(path, printable(environment.from_string(source).render(page=self)).encode())
+        return printable(environment.from_string(source).render(page=self))
+
+    def write(self, path: Path) -> None:
+        write_whole(path, self.render().encode())
 
 
 def picture(caption: str, draw: Callable[..., object]) -> Picture:

@@ -24,6 +24,7 @@ _ONE_STEP = (
     "Every effect here is that of one step's treatment on that step's outcome, in the situations "
     "that actually arose. It is not the long-run outcome of following a rule from the start."
 )
+_COUNTED = {None: "", "none": " of each person", "full": " in all", "partial": " in all"}
 _RAREST = "If one arm is very rare, a few rows carry most of the weight."
 
 
@@ -33,13 +34,14 @@ def protocol_settings(protocol: Protocol) -> dict[str, object]:
         key: f"{value[0]} falling to {value[-1]}" if isinstance(value, tuple) else value
         for key, value in sampler.items()
     }
-    return {
+    steps = "steps" + _COUNTED[protocol.pooling]
+    return ({"Pooling": protocol.pooling} if protocol.pooling else {}) | {
         "Outcome": f"{outcome.name}, from {outcome.limits[0]:g} to {outcome.limits[1]:g} "
         f"({outcome.direction} is better)",
         "Context": ", ".join(column.name for column in protocol.encoder.columns) or "none",
         "Sampler": ", ".join([shown.pop("name"), *(f"{key} = {x}" for key, x in shown.items())]),
-        "Balanced run-in": f"{protocol.run_in} steps",
-        "Refitted every": f"{protocol.refit_every} steps",
+        "Balanced run-in": f"{protocol.run_in} {steps}",
+        "Refitted every": f"{protocol.refit_every} {steps}",
     }
 
 

@@ -1,4 +1,4 @@
-"""What the commands that estimate a rule's value share."""
+"""A rule's value as JSON's fields and as lines of text."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,10 @@ from dataclasses import asdict
 
 from hal import HALBlip, PosteriorBlip
 from hal.blip.preparation import NO_COVARIATES
-from haltrial.cli import output
-from haltrial.cli.options import BlipModel
 from haltrial.report import findings
 from haltrial.report.headline import Headline, Result, Words, as_shown
 from haltrial.report.story import Blip, Story, tell
+from haltrial.report.text import BlipModel, aligned
 from tmle import PeriodEstimate, ValueEstimate
 
 _DIAGNOSTICS = ("score_residual", "smallest_propensity", "effective_sample_size", "variance_drift")
@@ -91,7 +90,7 @@ def people_lines(head: Headline) -> list[str]:
         return ["Each person's own estimate is in the report and the JSON."]
     return [
         "",
-        *output.aligned([("person", "estimate", f"{100 * head.level:g}% interval"), *rows]),
+        *aligned([("person", "estimate", f"{100 * head.level:g}% interval"), *rows]),
         "",
     ]
 

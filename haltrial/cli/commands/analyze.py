@@ -7,6 +7,7 @@ from typer import Option
 from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs
 from haltrial.cli.groups import Columns, FileOrder, Main, Past, Periods, Reading, expanded
+from haltrial.report.text import collecting_warnings
 
 
 @expanded
@@ -44,9 +45,9 @@ def analyze(
     from hal.common.checks import check_between
     from haltrial.cli import parsing
     from haltrial.cli.inputs import make_context, make_roles, read_steps
-    from haltrial.cli.value import describe_value, story_of
     from haltrial.files.table import Table
     from haltrial.report import headline
+    from haltrial.report.value import describe_value, story_of
     from tmle import PeriodEstimate, estimate_value
 
     check_between("--level", level, 0, 1)
@@ -56,7 +57,7 @@ def analyze(
     context = make_context(table, columns.covariates, past)
     data = read_steps(table, make_roles(table, main, columns, periods.period), context, file_order)
 
-    with output.collecting_warnings() as cautions:
+    with collecting_warnings() as cautions:
         result = estimate_value(
             data.frame,
             data.treatment,

@@ -6,6 +6,7 @@ from typing import Annotated
 from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs
 from haltrial.cli.groups import Columns, Main, Reading, expanded
+from haltrial.report.text import collecting_warnings
 
 
 @expanded
@@ -32,10 +33,10 @@ def blip(
     from hal import HALBlip
     from hal.common.checks import check_between
     from haltrial.cli.blip_rows import read_blip_rows
-    from haltrial.cli.value import make_blip, other_warnings, people_lines
     from haltrial.files.table import Table
     from haltrial.report import headline
     from haltrial.report.story import tell
+    from haltrial.report.value import make_blip, other_warnings, people_lines
     from tmle.summaries import mean_by_participant
 
     check_between("--level", level, 0, 1)
@@ -43,7 +44,7 @@ def blip(
     table = Table(file, reading, [main.treatment, main.outcome])
     rows = read_blip_rows(table, main, columns)
     data, X, used = rows.data, rows.X, rows.covariates
-    with output.collecting_warnings() as cautions:
+    with collecting_warnings() as cautions:
         model = make_blip(blip, data.time is not None, seed).fit(
             X, rows.y, rows.treatment, rows.propensity, groups=rows.groups
         )

@@ -11,6 +11,7 @@ from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs
 from haltrial.cli.groups import Columns, FileOrder, Main, Past, Reading, expanded
 from haltrial.cli.options import text
+from haltrial.report.text import aligned, collecting_warnings
 
 if TYPE_CHECKING:
     from haltrial.files.table import Table
@@ -57,10 +58,10 @@ def effects(
     from hal.common.checks import check_between
     from haltrial.cli import parsing
     from haltrial.cli.inputs import make_context, make_roles, read_steps
-    from haltrial.cli.value import other_warnings
     from haltrial.files.table import Table
     from haltrial.report.effects import EffectsReport
     from haltrial.report.headline import Words
+    from haltrial.report.value import other_warnings
     from tmle import estimate_effects
 
     check_between("--level", level, 0, 1)
@@ -71,7 +72,7 @@ def effects(
     products = _products(table, moderators, context)
     named = list(dict.fromkeys(name for product in products for name in product if table.has(name)))
     data = read_steps(table, make_roles(table, main, columns), context, file_order, named)
-    with output.collecting_warnings() as cautions:
+    with collecting_warnings() as cautions:
         result = estimate_effects(
             data.frame,
             data.treatment,
@@ -141,10 +142,10 @@ def _products(table: "Table", moderators: str | None, context: "Context") -> lis
 
 
 def _lines(found: "EffectsReport") -> list[str]:
-    lines = [*found.headline.lines(), "", *output.aligned(found.rows(found.terms(found.first)))]
+    lines = [*found.headline.lines(), "", *aligned(found.rows(found.terms(found.first)))]
     lines += filter(None, [found.moderation])
     if (curve := found.curve) is not None:
-        lines += ["", *output.aligned(found.rows(curve)), *filter(None, [found.duration])]
+        lines += ["", *aligned(found.rows(curve)), *filter(None, [found.duration])]
     return [*lines, "", f"{found.first.n:,} steps scored."]
 
 

@@ -11,7 +11,8 @@ from typer import Option
 
 from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs
-from haltrial.cli.groups import Columns, Design, Pilot, Reading, Running, expanded
+from haltrial.cli.groups import Columns, Design, Pilot, Reading, Running, Stated, expanded
+from haltrial.report.text import aligned
 
 Result = TypeVar("Result")
 _PLOTTED = (
@@ -40,21 +41,30 @@ def _run(
     function: Callable[..., Result],
     design: Design,
     running: Running,
+    stated: Stated,
     source: tuple[Pilot, Columns, Reading],
     plot: Path | None,
+    n_sizes: int = 1,
 ) -> Result:
     """Call `run_study` or `plan` with the flags that the two commands share."""
+    from design import read_protocol
     from haltrial.cli import parsing
     from haltrial.cli.scenarios import choose_sampler, choose_scenario
 
     inputs = design.scenario, design.sampler, design.rule, design.baseline, source[0].learner
-    check_outputs({"--plot": plot}, *inputs)
-    sampler, (rule, baseline) = choose_sampler(design), parsing.rules(design.rule, design.baseline)
-    scenario, cache = choose_scenario(design.scenario, *source), running.cache or _usual_cache()
-    with output.progress("Simulating trials", running.draws) as advance:
+    check_outputs({"--plot": plot}, design.protocol, *inputs)
+    protocol = None if design.protocol is None else read_protocol(design.protocol)
+    sampler = choose_sampler(design, protocol)
+    rule, baseline = parsing.rules(design.rule, design.baseline)
+    scenario = choose_scenario(design.scenario, protocol, stated, source)
+    cache = running.cache or _usual_cache()
+    with output.progress("Simulating trials", running.draws * n_sizes) as advance:
         return function(
             scenario,
             sampler,
+            protocol=protocol,
+            participants=design.participants,
+            pooling=design.pooling,
             draws=running.draws,
             run_in=design.run_in,
             refit_every=design.refit_every,
@@ -72,11 +82,12 @@ def _run(
 @expanded
 def simulate(
     *,
-    steps: Annotated[int, Option(help="Steps in each trial.")] = 1000,
+    steps: Annotated[int, Option(help="Steps for each person.")] = 1000,
     design: Design,
     plot: options.Plot = None,
     as_json: options.Json = False,
     running: Running,
+    stated: Stated,
     pilot: Pilot,
     columns: Columns,
     reading: Reading,
@@ -84,7 +95,9 @@ def simulate(
     """Measure a design by simulation: coverage, width, regret and the final rule's value."""
     from design import plot_study, run_study
 
-    study = _run(partial(run_study, steps=steps), design, running, (pilot, columns, reading), plot)
+    study = _run(
+        partial(run_study, steps=steps), design, running, stated, (pilot, columns, reading), plot
+    )
     fields = study.to_dict()
     rows = [
         [
@@ -96,14 +109,17 @@ def simulate(
         ]
         for name, row in fields["measures"].items()
     ]
+    whose = "" if design.participants is None else f" for each of {design.participants:,} people"
+    sampler = f"the sampler of {design.protocol}" if design.protocol else "hal-ci sampler"
     heading = (
-        f"{fields['draws']} trials of {steps:,} steps: {design.scenario}, "
-        f"{design.sampler} sampler; {fields['failed']} failed"
+        f"{fields['draws']} trials of {steps:,} steps{whose}: "
+        f"{design.scenario or 'a stated effect'}, "
+        f"{f'{design.sampler} sampler' if design.sampler else sampler}; {fields['failed']} failed"
     )
     output.show(
         as_json,
         fields,
-        [heading, "", *output.aligned([["", "mean", "Monte Carlo error"], *rows]), *study.notes],
+        [heading, "", *aligned([["", "mean", "Monte Carlo error"], *rows]), *study.notes],
     )
     if study.draws.empty:
         output.say(f"Error: {study.notes[0]}")
@@ -117,30 +133,41 @@ def plan(
     *,
     width: Annotated[float | None, Option(help="The interval's full width wanted.")] = None,
     power: Annotated[float | None, Option(help="The chance wanted of beating --baseline.")] = None,
-    max_steps: Annotated[int, Option(help="The longest trial to consider.")] = 2000,
+    max_steps: Annotated[
+        int | None, options.text("The longest to consider: 2,000, or 200 in a cohort.", "N")
+    ] = None,
+    steps: Annotated[
+        int | None,
+        options.text(
+            "Fix each person's steps, and find how many people, up to --participants.", "N"
+        ),
+    ] = None,
     design: Design,
     plot: options.Plot = None,
     as_json: options.Json = False,
     running: Running,
+    stated: Stated,
     pilot: Pilot,
     columns: Columns,
     reading: Reading,
 ) -> None:
-    """Find how many steps a trial needs for an interval width, or for power against a baseline."""
+    """Find the steps or the people needed for an interval width, or for power."""
     from design import plan as find_plan
     from design import plot_plan
+    from design.study.planning import cohort_sizes
 
-    search = partial(find_plan, width=width, power=power, max_steps=max_steps)
-    found = _run(search, design, running, (pilot, columns, reading), plot)
+    search = partial(find_plan, width=width, power=power, max_steps=max_steps, steps=steps)
+    n_sizes = 1 if steps is None else len(cohort_sizes(steps, design.participants))
+    found = _run(search, design, running, stated, (pilot, columns, reading), plot, n_sizes)
     measures = list(found.table.columns[::2])
     rows = [
-        [f"{steps:,}", *(f"{row[name]:.3g} ± {row[f'{name}_mc_error']:.2g}" for name in measures)]
-        for steps, row in found.table.iloc[::-3][::-1].iterrows()
+        [f"{size:,}", *(f"{row[name]:.3g} ± {row[f'{name}_mc_error']:.2g}" for name in measures)]
+        for size, row in found.table.iloc[:: -3 if steps is None else -1][::-1].iterrows()
     ]
     output.show(
         as_json,
         found.to_dict(),
-        [str(found), "", *output.aligned([["steps", *measures], *rows])],
+        [str(found), "", *aligned([[found.solved_for, *measures], *rows])],
     )
     if plot is not None:
         output.save_plot(plot, [partial(plot_plan, found)])

@@ -6,21 +6,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from hal.common.errors import InputError
 from hal.common.writing import write_whole
 from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs, page_beside
+from haltrial.cli.groups import Reading, Start, expanded
+from haltrial.cli.options import TrialFile
+from haltrial.report.text import assignment_fields
 
 if TYPE_CHECKING:
-    from design import Protocol, Trial
-    from haltrial.report.headline import Headline, Words
-    from haltrial.report.story import Story
-    from tmle import ValueEstimate
+    from design import Trial
+    from haltrial.report.trial import Standing
 
 app = typer.Typer(help="Run a real trial, kept in one file.", no_args_is_help=True)
-TrialFile = Annotated[Path, Argument(help="The trial's file.", show_default=False)]
+Whose = Annotated[str | None, options.text("Whose step it is, in a cohort.", "ID")]
+Only = Annotated[str | None, options.text("Only this participant of a cohort.", "ID")]
 Values = Annotated[
     list[str] | None,
     options.text("A covariate's value, or NA. Repeat for each.", "NAME=VALUE", None, "--set"),
@@ -34,16 +36,31 @@ def _open(path: Path) -> "Trial":
 
 
 @app.command()
+@expanded
 def new(
     trial: TrialFile,
+    *,
     protocol: Annotated[Path, options.text("The protocol.", "FILE.toml")],
     seed: Annotated[int | None, options.text("By default, drawn from the system.", "N")] = None,
     as_json: options.Json = False,
+    start: Start,
+    reading: Reading,
 ) -> None:
     """Start a trial. An existing file is never overwritten."""
-    from design import Trial
+    from design import Trial, read_protocol
 
-    Trial.create(trial, protocol, seed).close()
+    settings, pilot = read_protocol(protocol), None
+    if start.pilot is not None:
+        from haltrial.cli.pilot_file import read_pilot_file
+
+        pilot = read_pilot_file(start.pilot, settings, start, reading)
+    elif (start, reading) != (Start(), Reading()):
+        raise InputError("Those flags describe a pilot's file. Name it with --pilot.")
+    Trial.create(trial, settings, seed, pilot).close()
+    if pilot is not None:
+        output.say(
+            f"The pilot's {len(pilot):,} rows will steer the sampler, and enter no estimate."
+        )
     output.show(
         as_json,
         {"trial": str(trial)},
@@ -61,28 +78,38 @@ def assign(
     unavailable: Annotated[
         bool, Option("--unavailable", help="The person cannot be treated now.")
     ] = False,
+    participant: Whose = None,
+    fallback: Annotated[
+        int | None, options.text("Log the treatment that was given while offline.", "0|1")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Randomise a step. Asked again for a step, it gives the same answer."""
     from haltrial.cli import parsing
 
+    if unavailable and fallback is not None:
+        raise InputError("A step is either --unavailable or a --fallback. Give one.")
+    given = parsing.settings("--set", values)
     with _open(trial) as opened:
-        answer = opened.assign(
-            parsing.settings("--set", values), step=step, available=not unavailable
-        )
+        if fallback is None:
+            answer = opened.assign(
+                given, step=step, available=not unavailable, participant=participant
+            )
+        else:
+            answer = opened.fall_back(fallback, given, step=step, participant=participant)
+    fields = assignment_fields(opened.protocol, answer, participant)
     line = f"Step {answer.step}: unavailable, so not randomised and not treated."
-    if answer.available:
+    if answer.available or answer.treatment or fallback is not None:
         action = "treat" if answer.treatment else "do not treat"
         line = f"Step {answer.step}: treatment {answer.treatment} ({action})."
+    if answer.available:
         line += f" The probability of treating was {answer.propensity:.3f}."
     if answer.blip is not None:
         line += f" Estimated effect: {answer.blip:+.3g}."
-    level = None
-    if answer.lower is not None:
-        level = getattr(opened.protocol.sampler, "level", 0.95)
+    if isinstance(level := fields["level"], float):
         line += f" The sampler's {100 * level:g}% interval, which is not for reporting, is"
         line += f" {answer.lower:+.3g} to {answer.upper:+.3g}."
-    output.show(as_json, asdict(answer) | {"level": level}, [line])
+    output.show(as_json, fields, [line])
     if answer.notice:
         output.say(f"Note: {answer.notice}")
 
@@ -98,6 +125,7 @@ def record(
     correct: Annotated[
         str | None, options.text("Replace what was recorded, keeping the old value.", "REASON")
     ] = None,
+    participant: Whose = None,
     as_json: options.Json = False,
 ) -> None:
     """Record a step's outcome, and the covariates measured after treatment."""
@@ -107,60 +135,27 @@ def record(
         raise InputError("--outcome is empty. Give the value, or NA if it is missing.")
     with _open(trial) as opened:
         step = opened.record(
-            outcome, parsing.settings("--set", values), step=step, correction=correct
+            outcome,
+            parsing.settings("--set", values),
+            step=step,
+            correction=correct,
+            participant=participant,
         )
-        stored = opened.recorded(step) or {}
+        stored = opened.recorded(step, participant) or {}
     listed = ", ".join(
         f"{name} = {'missing' if value is None else value}" for name, value in stored.items()
     )
     output.show(as_json, {"step": step, "values": stored}, [f"Step {step} is recorded: {listed}."])
 
 
-def _progress(
-    opened: "Trial", rule: str, baseline: str | None
-) -> tuple[dict[str, object], list[str], "ValueEstimate | None", list[str]]:
-    """Return the trial's counts as fields and as sentences, its estimate if any, and cautions."""
-    from hal.common.errors import TooFewRows
+def _standing(
+    trial: Path, participant: str | None, rule: str, baseline: str | None, level: float
+) -> "Standing":
     from haltrial.cli import parsing
+    from haltrial.report.trial import Standing
 
-    rules, result = parsing.rules(rule, baseline), None
-    log, pending, failure = opened.to_frame(), opened.pending, opened.refit_failure
-    fields: dict[str, object] = {
-        "steps": len(log),
-        "randomised": int(log["available"].sum()),
-        "pending": pending,
-        "failed_refit": failure,
-    }
-    lines = [f"{len(log):,} steps so far, {fields['randomised']:,} of them randomised."]
-    if pending:
-        lines.append(
-            f"Outcomes are awaited for {len(pending)} of them, the latest being: "
-            f"{', '.join(map(str, pending[-10:]))}."
-        )
-    with output.collecting_warnings() as cautions:
-        try:
-            result = opened.estimate(*rules)
-        except TooFewRows:
-            lines.append("There are too few steps with outcomes for an estimate yet.")
-    if failure:
-        cautions.append(
-            f"The last refit failed ({failure}), so the trial is using the model before it."
-        )
-    return fields, lines, result, [*cautions, *(result.diagnostics.warnings if result else ())]
-
-
-def _findings(
-    protocol: "Protocol", result: "ValueEstimate", level: float, cautions: list[str]
-) -> tuple["Headline", "Story | None", "Words"]:
-    """Put an estimate into words, adding to ``cautions`` any warning on the way."""
-    from haltrial.cli.value import story_of
-    from haltrial.report.headline import Words, of_value
-
-    words = Words(protocol.outcome.name, None, protocol.outcome.direction == "smaller")
-    with output.collecting_warnings() as raised:
-        story = story_of(result, words, level)
-    cautions += raised
-    return of_value(result, words, level), story, words
+    with _open(trial) as opened:
+        return Standing(opened, participant, *parsing.rules(rule, baseline), level)
 
 
 @app.command()
@@ -169,21 +164,11 @@ def status(
     rule: options.Rule = "sequential",
     baseline: options.Baseline = None,
     level: options.Level = 0.95,
+    participant: Only = None,
     as_json: options.Json = False,
 ) -> None:
     """Show the current estimate, with the confidence sequence."""
-    from haltrial.cli.value import describe_value
-
-    with _open(trial) as opened:
-        fields, lines, result, cautions = _progress(opened, rule, baseline)
-    more: dict[str, object] = dict.fromkeys(
-        ["estimate", "std_error", "lower", "upper", "confidence_sequence"]
-    ) | {"n": 0, "warnings": cautions}
-    text = [f"Warning: {caution}" for caution in cautions]
-    if result is not None:
-        head, story, _ = _findings(opened.protocol, result, level, cautions)
-        more, text = describe_value(result, head, story, (), cautions)
-    output.show(as_json, fields | more, lines + text)
+    output.show(as_json, *_standing(trial, participant, rule, baseline, level).status())
 
 
 @app.command()
@@ -198,22 +183,12 @@ def report(
     rule: options.Rule = "sequential",
     baseline: options.Baseline = None,
     level: options.Level = 0.95,
+    participant: Only = None,
 ) -> None:
     """Write one HTML page on the trial so far."""
-    from haltrial.report.page import Page
-    from haltrial.report.pages import protocol_settings, value_page
-
-    path = path or page_beside(trial)
+    path = path or page_beside(trial, participant)
     check_outputs({"--output": path}, trial, rule, baseline)
-    with _open(trial) as opened:
-        _, lines, result, cautions = _progress(opened, rule, baseline)
-    protocol = opened.protocol
-    page = Page(protocol.title, lines[-1], protocol_settings(protocol), data=" ".join(lines[:-1]))
-    if result is not None:
-        findings = _findings(protocol, result, level, cautions)
-        page = value_page(result, *findings, protocol.title, page.settings, lines)
-    page.warnings = cautions
-    output.save_page(page, path)
+    output.save_page(_standing(trial, participant, rule, baseline, level).page(), path)
 
 
 @app.command()
@@ -225,6 +200,7 @@ def export(
     history: Annotated[
         bool, Option("--history", help="As JSON, every event with its time, corrections included.")
     ] = False,
+    participant: Only = None,
     as_json: options.Json = False,
 ) -> None:
     """Write the log as CSV, which analyze reads to the same estimate."""
@@ -235,12 +211,12 @@ def export(
     check_outputs({"--output": path}, trial)
     with _open(trial) as opened:
         if history or as_json:
-            records = opened.history() if history else as_records(opened)
+            records = opened.history(participant) if history else as_records(opened, participant)
             text = json.dumps(records, indent=2) + "\n"
             if history and any("damaged" in event for event in records):
                 output.say('Warning: the file is damaged. Do not rely on events marked "damaged".')
         else:
-            text = as_csv(opened)
+            text = as_csv(opened, participant)
             output.say(
                 f"To analyse it: haltrial analyze {path or 'FILE'} {analyze_flags(opened.protocol)}"
             )
@@ -256,11 +232,12 @@ def verify(
     stored_models: Annotated[
         bool, Option("--stored-models", help="Use the file's models rather than fit them again.")
     ] = False,
+    participant: Only = None,
     as_json: options.Json = False,
 ) -> None:
     """Replay every probability and draw, and name the first mismatch. Exits 1 if there is one."""
     with _open(trial) as opened:
-        found = opened.verify(stored_models)
+        found = opened.verify(stored_models, participant)
     lines = [
         f"Mismatch. {found.mismatch}"
         if found.mismatch

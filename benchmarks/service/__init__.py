@@ -1,0 +1,1 @@
+"""A real server on loopback: under load, and killed."""

@@ -1,0 +1,39 @@
+"""Small helpers for results as text. They import nothing slow."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from design import Assignment, Protocol
+
+BlipModel = Literal["posterior", "lasso"]
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lay out a table whose first column is text and whose others are numbers."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows
+    ]
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield a list that, afterwards, holds the warnings raised, so that they join the results."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += dict.fromkeys(str(warning.message) for warning in caught)
+
+
+def assignment_fields(
+    protocol: "Protocol", answer: "Assignment", participant: str | None
+) -> dict[str, object]:
+    """Return an assignment as JSON's fields, with the level of the sampler's own interval."""
+    level = None if answer.lower is None else getattr(protocol.sampler, "level", 0.95)
+    whose = {} if participant is None else {"participant": participant}
+    return whose | asdict(answer) | {"level": level}

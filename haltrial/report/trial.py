@@ -1,0 +1,108 @@
+"""How a trial stands, or one of its participants: as fields, as lines of text and as a page."""
+
+from design import Trial
+from design.trial.analysis import estimate_log
+from hal.common.errors import TooFewRows
+from haltrial.report import headline
+from haltrial.report.page import Page
+from haltrial.report.pages import protocol_settings, value_page
+from haltrial.report.text import collecting_warnings
+from haltrial.report.value import describe_value, story_of
+from tmle.rules import Rule
+
+_MOST_AWAITED = 10
+_TOO_FEW = "There are too few steps with outcomes for an estimate yet."
+_ESTIMATE = ("estimate", "std_error", "lower", "upper", "confidence_sequence")
+
+
+class Standing:
+    """An analysis of the log as of one moment."""
+
+    def __init__(
+        self, trial: Trial, participant: str | None, rule: Rule, baseline: Rule | None, level: float
+    ) -> None:
+        self._protocol = protocol = trial.protocol
+        self._participant, self._now = participant, trial.snapshot(participant)
+        self._is_cohort = protocol.pooling is not None and participant is None
+        smaller = protocol.outcome.direction == "smaller"
+        self._words, self._findings = headline.Words(protocol.outcome.name, None, smaller), None
+        doubts: list[str] = []
+        with collecting_warnings() as raised:
+            try:
+                result = estimate_log(
+                    protocol, self._now.log, rule, baseline, trial.learner_for(None)
+                )
+            except TooFewRows:
+                pass
+            else:
+                head = headline.of_value(result, self._words, level)
+                self._findings = result, head, story_of(result, self._words, level)
+                doubts += result.diagnostics.warnings
+        self._cautions = [*self._incidents(), *doubts, *raised]
+
+    def _incidents(self) -> list[str]:
+        now, found = self._now, []
+        if now.failure:
+            found.append(
+                f"The last refit failed ({now.failure}), so the trial is using the model before it."
+            )
+        if now.n_set_aside:
+            found.append(
+                f"Fallbacks replaced draws that had been made ({now.n_set_aside:,}). That is "
+                "harmless only if the app had not seen those draws."
+            )
+        return found
+
+    def _counts(self) -> tuple[dict[str, object], list[str]]:
+        now, log = self._now, self._now.log
+        randomised = int(log["available"].sum())
+        fields: dict[str, object] = {
+            "steps": len(log),
+            "randomised": randomised,
+            "fallbacks": now.n_fallbacks,
+            "pilot_steps": now.n_pilot_steps,
+            "pending": [step for _, step in now.pending],
+            "failed_refit": now.failure,
+        }
+        whose, awaited = "", [str(step) for _, step in now.pending[-_MOST_AWAITED:]]
+        if self._is_cohort:
+            fields["enrolled"] = enrolled = log["participant"].nunique()
+            fields["pending"] = [{"participant": name, "step": step} for name, step in now.pending]
+            whose = f" by {enrolled:,} participant{'s' * (enrolled != 1)}"
+            awaited = [f"step {step} of {name!r}" for name, step in now.pending[-_MOST_AWAITED:]]
+        elif self._participant is not None:
+            fields |= {"participant": self._participant, "next_step": len(log) + 1}
+            whose = f" by {self._participant!r}"
+        lines = [f"{len(log):,} steps so far{whose}, {randomised:,} of them randomised."]
+        if awaited:
+            lines.append(
+                f"Outcomes are awaited for {len(now.pending):,} of them, the latest being: "
+                f"{', '.join(awaited)}."
+            )
+        if now.n_fallbacks:
+            lines.append(f"Steps where the app fell back ({now.n_fallbacks:,}) are history only.")
+        if now.n_pilot_steps:
+            lines.append(
+                f"A pilot's {now.n_pilot_steps:,} steps steer the sampler, and are in no estimate."
+            )
+        return fields, lines
+
+    def status(self) -> tuple[dict[str, object], list[str]]:
+        fields, lines = self._counts()
+        if self._findings is None:
+            fields |= dict.fromkeys(_ESTIMATE) | {"n": 0, "warnings": self._cautions}
+            return fields, [*lines, _TOO_FEW, *(f"Warning: {text}" for text in self._cautions)]
+        more, text = describe_value(*self._findings, (), self._cautions)
+        return fields | more, lines + text
+
+    def page(self) -> Page:
+        title, settings = self._protocol.title, protocol_settings(self._protocol)
+        if self._participant is not None:
+            title += f": participant {self._participant}"
+        lines = self._counts()[1]
+        if self._findings is None:
+            page = Page(title, _TOO_FEW, settings, data=" ".join(lines))
+        else:
+            page = value_page(*self._findings, self._words, title, settings, lines)
+        page.warnings = self._cautions
+        return page
