@@ -1,6 +1,7 @@
 """Time a large study's service at a steady rate, while it refits."""
 
 import argparse
+import gc
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -64,7 +65,7 @@ def main() -> None:
             n_events, opening = trial.n_events, time.perf_counter() - clock
             trial.refit()
         model, token = path.stat().st_size - size, Tokens(path).issue("app")[1]
-        del trial
+        gc.freeze()  # so that the clients' own collections are not timed
         with Server(path) as server, ThreadPoolExecutor(CLIENTS) as pool:
             began = time.time() + 1
             due, waits = np.concatenate([*pool.map(drive, range(CLIENTS))]).T

@@ -20,6 +20,7 @@ class Ledger:
         self.state = self._start()
         self._events: list[Event] = []  # if there is no file
         self._lock = threading.RLock()
+        self._add: Callable[[Event], None] | None = None  # while the file is held
         self._in_doubt = True  # whether the state may differ from the file's committed events
 
     def close(self) -> None:
@@ -32,23 +33,27 @@ class Ledger:
     def reading(self) -> Iterator[State]:
         """Hold the state still, with other writers' events taken in. The file stays unlocked."""
         with self._lock:
-            if self.file is not None:
+            if self.file is not None and self._add is None:
                 self._catch_up(self.file)
             yield self.state
 
     @contextmanager
     def writing(self) -> Iterator[tuple[State, Callable[[Event], None]]]:
-        """Hold the file too, and yield a way to add an event. Leaving the block commits."""
+        """Hold the file too, and yield a way to add an event. The outermost block commits."""
         with self._lock:
-            if (file := self.file) is None:
-                yield self.state, self._remember
+            if (file := self.file) is None or self._add is not None:
+                yield self.state, self._add or self._remember
                 return
             if self._in_doubt:
                 self._catch_up(file)
             with file.transaction(write=True) as connection:
                 while not self._take_in(file, file.fetch(connection)):
                     pass
-                yield self.state, partial(self._append, file, connection)
+                self._add = partial(self._append, file, connection)
+                try:
+                    yield self.state, self._add
+                finally:
+                    self._add = None
             self._in_doubt = False
 
     def _catch_up(self, file: Store) -> None:

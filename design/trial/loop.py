@@ -2,7 +2,8 @@
 
 import logging
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -216,6 +217,12 @@ class Trial:
             if content := requests.record(state.person(name), step, given, correction):
                 add(Event(step, content, participant=name))
         return step
+
+    @contextmanager
+    def together(self) -> Iterator[Self]:
+        """Internal: commit this thread's steps at once. Their answers hold only after the block."""
+        with self._ledger.writing():
+            yield self
 
     @property
     def refit_is_due(self) -> bool:

@@ -1,6 +1,7 @@
 """The tokens that open a trial's service. Only their digests are stored."""
 
 import secrets
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
@@ -50,8 +51,10 @@ class Tokens:
                 (database.now(), number),
             )
 
-    def role_of(self, text: str) -> Role | None:
-        query = "SELECT role FROM tokens WHERE digest = ? AND revoked IS NULL"
+    def in_force(self) -> Callable[[str], Role | None]:
+        """Return a function that gives a token's role, as of now."""
         with self._database.transaction(write=False) as connection:
-            found = connection.execute(query, (database.digest(text),)).fetchone()
-        return found[0] if found else None
+            roles = dict(
+                connection.execute("SELECT digest, role FROM tokens WHERE revoked IS NULL")
+            )
+        return lambda text: roles.get(database.digest(text))

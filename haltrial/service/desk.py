@@ -5,12 +5,13 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from design import Trial
 from design.trial.tokens import Role, Tokens
 from hal.common.errors import InputError
+from haltrial.service.batches import Batches
 from haltrial.service.failures import describe
 from haltrial.service.worker import Result, Worker
 
@@ -24,9 +25,11 @@ class Desk:
     """One thread does all that is quick, in turn, so requests never fight over the file's lock."""
 
     def __init__(self, path: Path) -> None:
-        self.trial, self._tokens = Trial.open(path), Tokens(path)
+        self.trial, tokens = Trial.open(path), Tokens(path)
         _ = self.trial.n_events  # reads the whole file now, and refuses a damaged one
         self._quick, self._slow = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._writes = Batches(self._quick, self.trial.together)
+        self._roles = Batches(self._quick, lambda: nullcontext(tokens.in_force()))
         self._refitter, self._analyst = Worker(path), Worker(path)
         self._closing = threading.Event()
         self._refits = threading.Thread(target=self._keep_refitting, daemon=True)
@@ -68,11 +71,12 @@ class Desk:
             raise InputError(f"This trial is for one person. Use the id {ALONE!r}.")
         return None
 
-    async def quickly(self, job: Callable[[], Result]) -> Result:
-        return await asyncio.wrap_future(self._quick.submit(job))
+    async def write(self, job: Callable[[Trial], Result]) -> Result:
+        """Return a job's result once it is committed."""
+        return await self._writes.run(job)
 
     async def role_of(self, token: str) -> Role | None:
-        return await self.quickly(lambda: self._tokens.role_of(token))
+        return await self._roles.run(lambda role_of: role_of(token))
 
     async def analyse(self, job: Callable[[Trial], Result]) -> Result:
         return await asyncio.wrap_future(self._slow.submit(self._analyst.run, job))

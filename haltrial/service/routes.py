@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, FastAPI, Query, Request
 from fastapi.responses import HTMLResponse
 
+from design import Trial
 from haltrial.report.text import assignment_fields
 from haltrial.service.bodies import Answer, FallbackBody, OutcomeBody, Receipt, Refusal, StepBody
 from haltrial.service.desk import Desk
@@ -45,16 +46,18 @@ OpenDesk = Annotated[Desk, Depends(_desk)]
 @_writing.put(f"{_STEP}/outcome")
 async def record(desk: OpenDesk, id: str, n: int, body: OutcomeBody) -> Receipt:
     """Record a step's outcome. An identical repeat changes nothing."""
-    job = partial(desk.trial.record, body.outcome, body.values, correction=body.correction)
-    await desk.quickly(partial(job, step=n, participant=desk.participant(id)))
+    job = partial(
+        Trial.record, outcome=body.outcome, values=body.values, correction=body.correction
+    )
+    await desk.write(partial(job, step=n, participant=desk.participant(id)))
     return Receipt(participant=id, step=n)
 
 
 @_writing.put(f"{_STEP}/fallback", response_model=Answer)
 async def fall_back(desk: OpenDesk, id: str, n: int, body: FallbackBody) -> dict[str, object]:
     """Log the treatment that the app gave while it was offline. The step is history only."""
-    job = partial(desk.trial.fall_back, body.treatment, body.values)
-    answer = await desk.quickly(partial(job, step=n, participant=desk.participant(id)))
+    job = partial(Trial.fall_back, treatment=body.treatment, values=body.values)
+    answer = await desk.write(partial(job, step=n, participant=desk.participant(id)))
     return assignment_fields(desk.trial.protocol, answer, id)
 
 
@@ -64,8 +67,8 @@ async def assign(
 ) -> dict[str, object]:
     """Randomise a participant's next step, from 1. A repeat gets the same answer."""
     body = body or StepBody.model_validate({})
-    job = partial(desk.trial.assign, body.values, available=body.available, wait=False)
-    answer = await desk.quickly(partial(job, step=n, participant=desk.participant(id)))
+    job = partial(Trial.assign, values=body.values, available=body.available, wait=False)
+    answer = await desk.write(partial(job, step=n, participant=desk.participant(id)))
     return assignment_fields(desk.trial.protocol, answer, id)
 
 

@@ -1,5 +1,6 @@
 """Slow work on a trial, in a process of its own, so that no assignment waits for it."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -27,6 +28,7 @@ def _work(path: Path, pipe: Connection) -> None:
     threading.Thread(target=_die_with, args=[multiprocessing.parent_process()], daemon=True).start()
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
+    gc.disable()  # a collection walks the whole log, and must not do so with the file locked
     trial = None
     while True:
         try:
@@ -38,6 +40,7 @@ def _work(path: Path, pipe: Connection) -> None:
             pipe.send((job(trial), None))
         except Exception as error:
             pipe.send((None, error))
+        gc.collect()
 
 
 class Worker:
