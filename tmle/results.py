@@ -146,12 +146,19 @@ class ValueEstimate(Estimate):
         people = pd.Series(scoring.fitted[0].data.participant)
         for person, rows in people.groupby(people).indices.items():
             if self._counted[rows].any():
-                try:
-                    estimate = scoring.estimate(rows)
-                except TooFewRows:
-                    estimate = Estimate(math.nan, math.nan, len(rows))
-                found[scoring.series.people[person]] = estimate
+                found[scoring.series.people[person]] = self._own_estimate(rows)
         return participant_table(found, level)
+
+    def _own_estimate(self, rows: Integers) -> Estimate:
+        scoring, none = self._scoring, Estimate(math.nan, math.nan, len(rows))
+        try:
+            fit = scoring.fit(rows)
+        except TooFewRows:
+            return none
+        # Where two rules differ, a person who followed only one of them shows no difference.
+        differs = (scoring.decisions[0][rows] != scoring.decisions[-1][rows]).any()
+        is_one_sided = differs and not fit.weights.min() < 0 < fit.weights.max()
+        return none if is_one_sided else scoring.estimate(rows, fit)
 
     @cached_property
     def _counted(self) -> Booleans:

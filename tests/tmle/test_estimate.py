@@ -313,3 +313,11 @@ def test_each_bad_diagnostic_warns(rng, edit, rule, message):
 def test_bad_input_is_named(rng, columns, options, message):
     with pytest.raises(ValueError, match=message):
         estimate(series(rng).assign(**columns), **options)
+
+
+def test_a_person_who_followed_one_rule_only_where_they_differ_has_no_estimate(rng):
+    frame = pd.DataFrame({"who": np.arange(200) % 4, "x": rng.random(200), "y": rng.random(200)})
+    frame["a"] = np.where((frame["who"] == 0) & (frame["x"] > 0.8), 1, rng.integers(2, size=200))
+    rules = {"rule": lambda contexts: contexts["x"] > 0.8, "baseline": 0}
+    result = estimate_value(frame, "a", "y", 0.5, Context(current=["x"]), id="who", **rules)
+    assert result.by_participant()["estimate"].isna().tolist() == [True, False, False, False]

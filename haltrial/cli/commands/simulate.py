@@ -1,6 +1,7 @@
 """``haltrial simulate`` and ``haltrial plan``."""
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Annotated, TypeVar
 import typer
 from typer import Option
 
+from hal.common.errors import InferenceWarning
 from haltrial.cli import options, output
 from haltrial.cli.destinations import check_outputs
 from haltrial.cli.groups import Columns, Design, Pilot, Reading, Running, Stated, expanded
@@ -58,7 +60,9 @@ def _run(
     rule, baseline = parsing.rules(design.rule, design.baseline)
     scenario = choose_scenario(design.scenario, protocol, stated, source)
     cache = running.cache or _usual_cache()
-    with output.progress("Simulating trials", running.draws * n_sizes) as advance:
+    bar = output.progress("Simulating trials", running.draws * n_sizes)
+    # The result holds these warnings too.
+    with bar as advance, warnings.catch_warnings(action="ignore", category=InferenceWarning):
         return function(
             scenario,
             sampler,
