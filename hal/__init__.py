@@ -1,4 +1,4 @@
-"""The Highly Adaptive Lasso: regression, classification, and the blip with its intervals."""
+"""The Highly Adaptive Lasso: regression, classification, survival, and the blip."""
 
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hal.common.errors import ComputeError, ConflictError, DamagedFileError, InputError
     from hal.common.estimate import Estimate, Ratio
     from hal.loading import load
+    from hal.models.cox import HALCox
     from hal.models.estimators import HALClassifier, HALRegressor
     from hal.models.path import HALPath
     from hal.models.splitters import RollingOrigin, RollingWindow
@@ -24,6 +25,7 @@ __all__ = [
     "Estimate",
     "HALBlip",
     "HALClassifier",
+    "HALCox",
     "HALPath",
     "HALRegressor",
     "InputError",
@@ -46,6 +48,7 @@ __getattr__, __dir__ = offer(
         "hal.common.estimate": ["Estimate", "Ratio"],
         "hal.loading": ["load"],
         "hal.models.estimators": ["HALClassifier", "HALRegressor"],
+        "hal.models.cox": ["HALCox"],
         "hal.models.path": ["HALPath"],
         "hal.models.splitters": ["RollingOrigin", "RollingWindow"],
     },

@@ -7,11 +7,12 @@ import msgspec
 from hal.blip.lasso import BlipRecord, HALBlip
 from hal.blip.posterior import PosteriorBlip, PosteriorRecord
 from hal.models import parameters, saving
+from hal.models.cox import HALCox
 from hal.models.estimators import HALClassifier, HALRegressor
 from hal.models.fit import FitRecord
 from hal.models.records import reading
 
-Model = HALRegressor | HALClassifier | HALBlip | PosteriorBlip
+Model = HALRegressor | HALClassifier | HALCox | HALBlip | PosteriorBlip
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -24,6 +25,6 @@ def load(path: str | PathLike[str]) -> Model:
         if document.kind == "PosteriorBlip":
             record = msgspec.convert(document.state, PosteriorRecord)
             return PosteriorBlip(**arguments).restore(record)
-        kind = {"HALRegressor": HALRegressor, "HALClassifier": HALClassifier}[document.kind]
+        kind = {one.__name__: one for one in (HALRegressor, HALClassifier, HALCox)}[document.kind]
         model: Model = kind(**arguments).restore(msgspec.convert(document.state, FitRecord))
         return model

@@ -10,7 +10,7 @@ import pandas as pd
 from hal.common import vectors
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.common.limits import check_limit
-from hal.models.encoding import MISSING, Encoder, describe_column, label
+from hal.models.encoding import MISSING, Encoder, label, read_levels
 from tmle.features import Feature, Value, make_encoder
 from tmle.history import History
 
@@ -29,7 +29,7 @@ def tabulate(
     cells: dict[str, list[Value]] = {}
     for name in dict.fromkeys(one.column for one in features if one.kind != "function"):
         column, where = frame[name], f"Column {name!r}"
-        found = describe_column(name, column).levels
+        found = read_levels(name, column)
         if found is None:
             numbers = vectors.as_floats(where, column, len(frame))
             vectors.refuse_rows(where, column, np.isinf(numbers), "must not be infinite")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.data import explicit_basis, friedman
-from benchmarks.peers.ours import N_FOLDS, Case, time_fit
+from benchmarks.peers.ours import N_FOLDS, Case, Default, time_fit
 from benchmarks.tables import header, row
 from hal.common.arrays import Floats
 
@@ -21,10 +21,17 @@ HERE = Path(__file__).parent
 AGAINST_GLMNET = {
     "exact, degree 3, 1,000 rows": Case(1000),
     "exact, degree 3, 2,000 rows": Case(2000),
-    "exact, binary, degree 2, 1,000 rows": Case(1000, 2, binary=True),
+    "exact, binary, degree 2, 1,000 rows": Case(1000, 2, family="binomial"),
+    "exact, Cox, degree 2, 500 rows": Case(500, 2, family="cox"),
     "first order, degree 3, 1,000 rows": Case(1000, 3, 1, (20, 4, 2)),
 }
-PARTS = ("glmnet", "same-alphas", "rows", "grid")
+DEFAULTS = {
+    "10,000 × 10": Default(10_000, 10),
+    "10,000 × 10, two classes": Default(10_000, 10, "binomial"),
+    "100,000 × 10": Default(100_000, 10),
+    "2,000 × 200": Default(2000, 200),
+}
+PARTS = ("defaults", "glmnet", "same-alphas", "rows", "grid")
 
 
 def works(*command: str) -> bool:
@@ -38,10 +45,12 @@ def run_peer(
     case: Case, alphas: Floats, program: list[str], arguments: list[str]
 ) -> dict[str, Any]:
     """Store the basis, which costs the peer nothing, and run the peer's script on it."""
-    X, y = friedman(case.n_rows, case.n_columns, case.binary)
+    X, y = friedman(case.n_rows, case.n_columns, case.family)
     basis = explicit_basis(X, case.max_degree, case.smoothness, case.n_knots)
     whole = {"indices": basis.indices, "indptr": basis.indptr, "fold": np.arange(len(y)) % N_FOLDS}
     arrays = {"data": basis.data, "y": y, "alphas": alphas}
+    if case.family == "cox":
+        arrays |= {"y": y["time"], "event": y["event"].astype(float)}
     with tempfile.TemporaryDirectory() as folder:
         for name, array in (
             arrays | {name: a.astype(np.int32) for name, a in whole.items()}
@@ -103,12 +112,32 @@ def main() -> None:
     if not has_adelie:
         print("adelie is missing, so its rows are left out. Install it and pass --adelie-python.")
 
+    if "defaults" in options.only:
+        header(
+            "default fit",
+            "time",
+            "boosting's",
+            "ratio",
+            "RMSE from the truth",
+            "boosting's",
+            "terms",
+        )
+        for name, default in DEFAULTS.items():
+            ours, peer = time_fit(default), time_fit(default, boosting=True)
+            times = (f"{one['seconds']:.2f} s" for one in (ours, peer))
+            errors = (f"{one['rmse']:.3f}" for one in (ours, peer))
+            row(
+                name, *times, f"{ours['seconds'] / peer['seconds']:.0f} ×", *errors, ours["n_terms"]
+            )
     header("fit", "columns", "haltrial", "peer", "speed-up", "CV risk, ours / peer")
     if "glmnet" in options.only and has_glmnet:
         for name, case in AGAINST_GLMNET.items():
-            ours, family = time_fit(case, n_jobs=2), "binomial" if case.binary else "gaussian"
+            ours = time_fit(case, n_jobs=2)
             compare(
-                name, "cv.glmnet", ours, run_peer(case, ours["alphas"], glmnet, [family, "own"])
+                name,
+                "cv.glmnet",
+                ours,
+                run_peer(case, ours["alphas"], glmnet, [case.family, "own"]),
             )
     if "same-alphas" in options.only:
         case = Case(1000)

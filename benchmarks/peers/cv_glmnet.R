@@ -11,6 +11,7 @@ basis <- new("dgCMatrix", i = read("indices", "integer"), p = starts, x = read("
              Dim = c(length(y), length(starts) - 1L))
 folds <- read("fold", "integer") + 1L
 alphas <- if (arguments[3] == "given") read("alphas", "double") else NULL
+if (arguments[2] == "cox") y <- cbind(time = y, status = read("event", "double"))
 seconds <- system.time(
   fit <- cv.glmnet(basis, y, family = arguments[2], foldid = folds, standardize = FALSE,
                    lambda = alphas, lambda.min.ratio = 1e-4)

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import PredefinedSplit
 
-from benchmarks.data import friedman, friedman_mean
-from hal import HALClassifier, HALRegressor
+import hal
+from benchmarks.data import Family, friedman, friedman_chance, friedman_mean
 
 N_FOLDS = 10
+_ESTIMATORS = {"gaussian": "HALRegressor", "binomial": "HALClassifier", "cox": "HALCox"}
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,19 @@ class Case:
     smoothness: int = 0
     n_knots: tuple[int | None, ...] = (None,)
     n_columns: int = 5
-    binary: bool = False
+    family: Family = "gaussian"
 
 
-def time_fit(case: Case, boosting: bool = False, **options: Any) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Default:
+    """A fit with no argument set."""
+
+    n_rows: int
+    n_columns: int
+    family: Family = "gaussian"
+
+
+def time_fit(case: Case | Default, boosting: bool = False, **options: Any) -> dict[str, Any]:
     """Return the median seconds, peak megabytes, CV risk, error against the truth, and alphas."""
     for warm_up in (True, False):  # the first process compiles, which takes memory
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -38,32 +48,41 @@ def time_fit(case: Case, boosting: bool = False, **options: Any) -> dict[str, An
     return result
 
 
-def _time_fit(case: Case, boosting: bool, options: dict[str, Any], warm_up: bool) -> dict[str, Any]:
-    X, y = friedman(case.n_rows, case.n_columns, case.binary)
-    kind = HALClassifier if case.binary else HALRegressor
-    model = kind(
-        max_degree=case.max_degree, smoothness=case.smoothness, n_knots=case.n_knots, **options
-    )
-    model.fit(X[:100], y[:100]).predict(X[:1])
+def _time_fit(
+    case: Case | Default, boosting: bool, options: dict[str, Any], warm_up: bool
+) -> dict[str, Any]:
+    X, y = friedman(case.n_rows, case.n_columns, case.family)
+    model = getattr(hal, _ESTIMATORS[case.family])(verbose=False, **options)
+    if isinstance(case, Case):
+        model.set_params(
+            max_degree=case.max_degree, smoothness=case.smoothness, n_knots=case.n_knots
+        )
+    model.fit(X[:100, :5], y[:100]).predict(X[:1, :5])
     if warm_up:
         return {}
-    model.set_params(cv=PredefinedSplit(np.arange(case.n_rows) % N_FOLDS), verbose=False)
+    if isinstance(case, Case):
+        model.set_params(cv=PredefinedSplit(np.arange(case.n_rows) % N_FOLDS))
     fitted = model
     if boosting:
-        from sklearn.ensemble import HistGradientBoostingRegressor
+        from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-        fitted = HistGradientBoostingRegressor(max_iter=1000, random_state=0)
+        is_binary = case.family == "binomial"
+        kind = HistGradientBoostingClassifier if is_binary else HistGradientBoostingRegressor
+        fitted = kind(max_iter=1000, early_stopping=True, random_state=0)
     timings: list[float] = []
     while len(timings) < 5 and sum(timings) < 15:
         started = time.perf_counter()
         fitted.fit(X, y)
         timings.append(time.perf_counter() - started)
-    fresh = friedman(20_000, case.n_columns, seed=1)[0]
+    megabytes, fresh = _peak_megabytes(), friedman(20_000, case.n_columns, seed=1)[0]
+    errors = fitted.predict(fresh) - friedman_mean(fresh)
+    if case.family == "binomial":
+        errors = fitted.predict_proba(fresh)[:, 1] - friedman_chance(fresh)
     return {
         "seconds": statistics.median(timings),
-        "megabytes": _peak_megabytes(),
+        "megabytes": megabytes,
         "cv_risk": model.cv_risk_,
-        "rmse": float(np.sqrt(np.mean((fitted.predict(fresh) - friedman_mean(fresh)) ** 2))),
+        "rmse": float(np.sqrt(np.mean(errors**2))),
         "alphas": model.path_.alphas,
         "n_terms": len(model.coef_),
         "n_basis": model.n_basis_,

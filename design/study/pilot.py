@@ -17,7 +17,7 @@ from hal.common.arrays import Floats
 from hal.common.errors import InferenceWarning, InputError
 from hal.common.estimate import Estimate
 from hal.common.frames import as_study
-from hal.models.encoding import describe_column, label
+from hal.models.encoding import label, read_levels
 from tmle import Context, estimate_value
 from tmle.features import make_encoder
 from tmle.history import History
@@ -103,7 +103,7 @@ class PilotScenario(Scenario):
         }
         self.context: Context = context.renamed(names.__getitem__)
         levels = {
-            column: describe_column(column, frame[column]).levels
+            column: read_levels(column, frame[column])
             for column in context.columns
             if column not in (treatment, outcome)
         }

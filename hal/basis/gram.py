@@ -14,6 +14,7 @@ from hal.common.jit import helper
 from hal.common.simd import (
     LANES,
     add,
+    add_where,
     aligned_zeros,
     count_common,
     load,
@@ -28,6 +29,7 @@ _BLOCK = 256
 # Columns whose products are accumulated side by side, so that no multiplication waits for the one
 # before it. The loops below are written out for 4.
 _TILE = 4
+_WORDS = 32  # of rows, whose sums take 16 kB
 
 
 class Blocks(NamedTuple):
@@ -37,11 +39,14 @@ class Blocks(NamedTuple):
     old_values: Floats  # (_TILE, _BLOCK)
     new_bits: Integers  # (n_panels, _BLOCK, LANES)
     old_bits: Integers  # (_TILE, _BLOCK)
+    old_bytes: Integers  # the same memory
+    all_bits: Integers  # (_WORDS,) all set
 
 
 def make_blocks(n_panels: int) -> Blocks:
     new, old = aligned_zeros(n_panels, _BLOCK, LANES), aligned_zeros(_TILE, _BLOCK)
-    return Blocks(new, old, new.view(np.int64), old.view(np.int64))
+    views = new.view(np.int64), old.view(np.int64), old.view(np.uint8)
+    return Blocks(new, old, *views, np.full(_WORDS, -1))
 
 
 @helper
@@ -133,3 +138,56 @@ def counted_products(
                 for j, count in enumerate((a, b, c2, d)):
                     at = (panel * panels.shape[1] + first + j) * LANES
                     store(panels, at, add(load(panels, at), to_float(count)))
+
+
+@helper
+def write_columns(basis: Basis, columns: Integers, blocks: Blocks, out: Floats) -> None:
+    """Write up to LANES columns side by side in ``out`` (n_outputs * n_rows, LANES)."""
+    n_rows = basis.row_cell.shape[1]
+    for i in range(len(out)):
+        store(out, i * LANES, splat(0.0))
+    for c in range(len(columns)):
+        first = basis.section_output[basis.column_section[columns[c]]] * n_rows
+        for start in range(0, n_rows, _BLOCK):
+            values = blocks.old_values[0, : min(_BLOCK, n_rows - start)]
+            _column_values(basis, columns[c], start, values)
+            for i in range(len(values)):
+                out[first + start + i, c] = values[i]
+
+
+@helper
+def products_with(
+    basis: Basis, columns: Integers, others: Floats, blocks: Blocks, panel: Floats
+) -> None:
+    """Add to a panel the products of ``columns`` with ``others`` (n_outputs * n_rows, LANES)."""
+    n_rows = basis.row_cell.shape[1]
+    for start in range(0, n_rows, _BLOCK):
+        values = blocks.old_values[0, : min(_BLOCK, n_rows - start)]
+        for j in range(len(columns)):
+            _column_values(basis, columns[j], start, values)
+            rows = others[basis.section_output[basis.column_section[columns[j]]] * n_rows + start :]
+            a, b, c, d = load(panel, j * LANES), splat(0.0), splat(0.0), splat(0.0)
+            for i in range(len(values)):  # the four sums take turns, so that none waits
+                a, b, c, d = b, c, d, multiply_add(load(rows, i * LANES), splat(values[i]), a)
+            store(panel, j * LANES, add(add(a, b), add(c, d)))
+
+
+@helper
+def add_steps(
+    basis: Basis, columns: Integers, coef: Floats, blocks: Blocks, out: Floats, lane: int
+) -> None:
+    """Add indicator columns, times ``coef``, to one lane of ``out`` (n_rows, LANES)."""
+    sums, n_words = blocks.new_values[0], basis.knot_bits.shape[1]
+    for start in range(0, n_words, _WORDS):
+        bits = blocks.old_bits[0, : min(_WORDS, n_words - start)]
+        for byte in range(8 * len(bits)):
+            store(sums, byte * LANES, splat(0.0))
+        for j in range(len(columns)):
+            _column_bits(basis, columns[j], start, blocks.all_bits, bits)
+            height = splat(coef[j])
+            for word in range(len(bits)):
+                for part in range(8):
+                    at, byte = (8 * word + part) * LANES, blocks.old_bytes[0, 8 * word + part]
+                    store(sums, at, add_where(byte, load(sums, at), height))
+        for i in range(min(64 * len(bits), len(out) - 64 * start)):
+            out[64 * start + i, lane] += sums[i >> 3, i & 7]

@@ -10,6 +10,7 @@ import numpy as np
 
 from hal.basis.knots import given_knots, quantile_knots, thresholds
 from hal.basis.plan import estimate_steps, lay_out
+from hal.basis.rows import Rows
 from hal.basis.terms import Terms
 from hal.common.arrays import Floats, Integers
 from hal.common.errors import InputError
@@ -28,6 +29,8 @@ class Section(NamedTuple):
     penalty: float = 1.0
     sign: int = 0  # +1 or -1 allows coefficients of that sign only
     linear: bool = False  # a single product of linear factors, with no knots
+    lowest: float = 1.0  # a further multiple of the penalty, for its first column
+    output: int = 0  # the linear predictor that it adds to, where there is one for each class
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Basis(NamedTuple):
     section_axes: Integers  # (n_sections, max_degree)
     section_degree: Integers  # (n_sections,)
     section_cells: Integers  # (n_sections,)
+    section_output: Integers  # (n_sections,)
     first_column: Integers  # (n_sections + 1,)
     first_step: Integers  # (n_sections + 1,)
     steps: Integers  # (n_steps, 2)
@@ -69,25 +73,6 @@ class _Axis(NamedTuple):
     feature: int
     order: int
     n_knots: int | None
-
-
-class Rows:
-    """Training rows, with each feature sorted once for all the bases built on them."""
-
-    def __init__(self, X: Floats, weight: Floats) -> None:
-        self.X, self.weight = X, weight
-        self.distinct, self.ranks = [], []
-        for column in X.T:
-            distinct, ranks = np.unique(column, return_inverse=True)
-            self.distinct.append(distinct)
-            self.ranks.append(ranks.astype(np.int32))
-        with np.errstate(over="ignore"):  # only splines use the span, and `Layout` checks theirs
-            self.span = np.array([(values[-1] - values[0]) or 1.0 for values in self.distinct])
-
-    def rescale(self, feature: int, values: Floats) -> Floats:
-        if np.isinf(self.span[feature]):  # a step needs to know only which knot is the lowest
-            return (values > self.distinct[feature][0]).astype(float)
-        return (values - self.distinct[feature][0]) / self.span[feature]
 
 
 class Layout:
@@ -105,13 +90,19 @@ class Layout:
         orders = [axis.order for axis in self._axes]
         _check_monomials(sum(math.prod(orders[axis] + 1 for axis in used) for used in axes))
         self.basis = self._build(axes, shapes)
+        places = (
+            knots if axis.order else thresholds(rows.distinct(axis.feature), knots)
+            for axis, knots in zip(self._axes, self._knots, strict=True)
+        )
+        self._places = np.concatenate([*places, [0.0]])  # of every knot, as terms have them
+        rows.save_memory()
 
     def _axes_of(self, section: Section) -> list[int]:
         recipe, rows = self._recipe, self._rows
         n_knots = recipe.n_knots[min(len(section.features), len(recipe.n_knots)) - 1]
         numbers = []
         for feature in section.features:
-            order, distinct = recipe.orders[feature], rows.distinct[feature]
+            order, distinct = recipe.orders[feature], rows.distinct(feature)
             count = n_knots if n_knots is not None and max(n_knots, 2) < len(distinct) else None
             axis = _Axis(feature, 1, 1) if section.linear else _Axis(feature, order, count)
             if axis not in self._axes:
@@ -119,7 +110,7 @@ class Layout:
                 if feature in recipe.knots and not section.linear:
                     self._knots.append(given_knots(distinct, recipe.knots[feature]))
                 else:
-                    mass = np.bincount(rows.ranks[feature], rows.weight).astype(float)
+                    mass = np.bincount(rows.ranks(feature), rows.weight).astype(float)
                     self._knots.append(quantile_knots(distinct, mass, axis.n_knots))
             numbers.append(self._axes[axis])
         return numbers
@@ -130,8 +121,8 @@ class Layout:
         first_knot = np.cumsum([0, *map(len, self._knots)], dtype=np.int32)
         levels = np.empty((len(orders), n_rows), np.int32)
         for axis, number in self._axes.items():
-            above = np.searchsorted(self._knots[number], rows.distinct[axis.feature], "right")
-            levels[number] = (above - 1)[rows.ranks[axis.feature]]
+            above = np.searchsorted(self._knots[number], rows.distinct(axis.feature), "right")
+            levels[number] = (above - 1)[rows.ranks(axis.feature)]
 
         width = max(1, *map(len, axes))
         listed = {section.features for section in self.sections if not section.linear}
@@ -174,6 +165,7 @@ class Layout:
             knot_bits=bits,
             section_axes=section_axes,
             section_degree=np.array([len(used) for used in axes], np.int64),
+            section_output=np.array([section.output for section in self.sections], np.int64),
             section_cells=np.array(cells, np.int64),
             first_column=np.cumsum([0, *counts], dtype=np.int64),
             first_step=np.cumsum([0, *map(len, steps)], dtype=np.int64),
@@ -194,11 +186,7 @@ class Layout:
         chosen = self.basis.column_knots[columns]  # -1 picks the padding appended below
         feature = np.repeat([*(a.feature for a in self._axes), -1], [*sizes, 1])[chosen]
         order = np.repeat([*(a.order for a in self._axes), 0], [*sizes, 1])[chosen]
-        places = [
-            knots if axis.order else thresholds(self._rows.distinct[axis.feature], knots)
-            for axis, knots in zip(self._axes, self._knots, strict=True)
-        ]
-        knot = np.concatenate([*places, [0.0]])[chosen]
+        knot = self._places[chosen]
         lowest = self.basis.knot_unit[chosen] == 0 if sizes else chosen < 0
         feature[lowest & (order == 0)] = -1
         straight = (lowest & (order == 1)).any(axis=1) & ((feature >= 0).sum(axis=1) == 1)

@@ -3,6 +3,7 @@
 A product of hinges expands into monomials of the row times monomials of the knot, so a section
 makes one *pass* over its plan for each monomial. Features are on [0, 1], which bounds cancellation.
 Passes whose cells fit in the cache together form a *bundle*, and share one reading of the rows.
+Where there are several outputs, one's rows follow another's, and a section has those of its own.
 """
 
 import math
@@ -63,7 +64,7 @@ def make_scratch(basis: Basis) -> Scratch:
 def count_support(basis: Basis) -> Floats:
     """Count the rows at or above each column's knot."""
     steps_only = basis._replace(axis_order=np.zeros_like(basis.axis_order))
-    ones = np.ones((basis.row_cell.shape[1], LANES))
+    ones = np.ones(((basis.section_output.max() + 1) * basis.row_cell.shape[1], LANES))
     counts = np.empty((len(basis.column_cell), LANES))
     correlate(steps_only, ones, make_scratch(basis), counts)
     return counts[:, 0]
@@ -128,17 +129,18 @@ def run_steps(steps: Integers, cells: Floats) -> None:
 def correlate(basis: Basis, residual: Floats, scratch: Scratch, out: Floats) -> None:
     """Set ``out`` (n_columns, LANES) to the transposed basis times ``residual`` (n_rows, LANES)."""
     row_factor, knot_factor, splines = scratch.row_factor, scratch.knot_factor, len(basis.unit) > 0
+    n_rows = basis.row_cell.shape[1]
     for bundle in range(len(scratch.first_pass) - 1):
         passes = scratch.passes[scratch.first_pass[bundle] : scratch.first_pass[bundle + 1]]
         for cell in range(passes[-1, 2] + basis.section_cells[passes[-1, 0]]):
             store(scratch.cells, cell * LANES, splat(0.0))
-        for start in range(0, len(residual), _BLOCK):
-            rows = residual[start:]
+        for start in range(0, n_rows, _BLOCK):
             for p in range(len(passes)):
                 section, cells = passes[p, 0], scratch.cells[passes[p, 2] :]
                 row_cell = basis.row_cell[section, start : start + _BLOCK]
                 if splines:
                     _row_factors(basis, section, passes[p, 1], start, row_factor[: len(row_cell)])
+                rows = residual[basis.section_output[section] * n_rows + start :]
                 sum_rows(row_cell, row_factor, rows, cells)
 
         for p in range(len(passes)):
@@ -154,13 +156,14 @@ def correlate(basis: Basis, residual: Floats, scratch: Scratch, out: Floats) -> 
                 store(out, at, multiply_add(value, splat(knot_factor[j]), before))
 
 
-@helper
+@kernel
 def accumulate(basis: Basis, coef: Floats, used: Booleans, scratch: Scratch, out: Floats) -> None:
     """Add to ``out`` (n_rows, LANES) the ``used`` sections times ``coef`` (n_columns, LANES).
 
     This is `correlate` run backwards.
     """
     row_factor, knot_factor, splines = scratch.row_factor, scratch.knot_factor, len(basis.unit) > 0
+    n_rows = basis.row_cell.shape[1]
     for bundle in range(len(scratch.first_pass) - 1):
         passes = scratch.passes[scratch.first_pass[bundle] : scratch.first_pass[bundle + 1]]
         for p in range(len(passes)):
@@ -185,8 +188,7 @@ def accumulate(basis: Basis, coef: Floats, used: Booleans, scratch: Scratch, out
                 keep = steps[step, 0] & 1 == 1
                 store(cells, at, add(load(cells, at), total))
 
-        for start in range(0, len(out), _BLOCK):
-            rows = out[start:]
+        for start in range(0, n_rows, _BLOCK):
             for p in range(len(passes)):
                 section, cells = passes[p, 0], scratch.cells[passes[p, 2] :]
                 if not used[section]:
@@ -194,4 +196,5 @@ def accumulate(basis: Basis, coef: Floats, used: Booleans, scratch: Scratch, out
                 row_cell = basis.row_cell[section, start : start + _BLOCK]
                 if splines:
                     _row_factors(basis, section, passes[p, 1], start, row_factor[: len(row_cell)])
+                rows = out[basis.section_output[section] * n_rows + start :]
                 spread_cells(row_cell, row_factor, cells, rows)

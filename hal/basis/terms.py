@@ -1,5 +1,6 @@
 """Chosen basis functions, in a form that can be evaluated at new rows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,3 +35,21 @@ class Terms(NamedTuple):
             hinge = np.maximum((x - self.knot) * (1 / self.span[self.feature]), floor)
             factors = np.where(self.order > 0, hinge**self.order, factors)
         return factors.prod(axis=-1)
+
+
+def merge(parts: Sequence[Terms]) -> tuple[Terms, list[Integers]]:
+    """Return the distinct terms of fits to the same rows, and where each fit's are among them."""
+    numbers: dict[tuple[bool, tuple[tuple[int, int, float], ...]], int] = {}
+    places: list[Integers] = []
+    for part in parts:
+        keys = (
+            (straight, tuple(factor for factor in zip(*factors, strict=True) if factor[0] >= 0))
+            for *factors, straight in zip(*(array.tolist() for array in part[:4]), strict=True)
+        )
+        places.append(np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64))
+    width = max(1, max((len(factors) for _, factors in numbers), default=0))
+    padded = [[*factors, *[(-1, 0, 0.0)] * (width - len(factors))] for _, factors in numbers]
+    feature, order, knot = np.array(padded).reshape(-1, width, 3).transpose(2, 0, 1).copy()
+    straight = np.array([key[0] for key in numbers], bool)
+    merged = Terms(feature.astype(np.int64), order.astype(np.int64), knot, straight, parts[0].span)
+    return merged, places

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from hal.blip.preparation import Prepared, prepare, read_groups, read_rows
@@ -96,6 +97,11 @@ class BaseBlip(BaseEstimator):
         self.doubts_, self._study = (), None
         self._note(encoder)
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def _note(self, encoder: Encoder) -> None:
         self.encoder_ = encoder

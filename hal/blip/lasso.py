@@ -42,6 +42,7 @@ from hal.models.arguments import (
 from hal.models.encoding import Encoder
 from hal.models.estimators import HALRegressor
 from hal.models.fit import FitRecord
+from hal.models.fitting import Sample
 from hal.models.records import Matrix, Record, read_floats, require
 from hal.solver.bootstrap import bootstrap_coefficients
 
@@ -179,8 +180,9 @@ class HALBlip(BaseBlip):
         check_limit("n_bootstrap asks for", n_resamples, _MAX_RESAMPLES, "resamples", "Use fewer.")
         generator = make_generator(self.random_state)
         options = {name: getattr(self, name) for name in _PASSED_ON}
-        model = HALRegressor(**options, random_state=int(generator.integers(2**31)))
-        solve = model.fit_features(encoder, X, y, "squared_error", weight, groups, None)
+        model = HALRegressor(**options, average=False, random_state=int(generator.integers(2**31)))
+        sample = Sample(encoder, X, weight, groups)
+        solve = model.fit_features(sample, y, "squared_error")
 
         units = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
         function = model.function_
@@ -208,7 +210,7 @@ class HALBlip(BaseBlip):
             if model.smoothness_.any():
                 # An interval around splines misses a jump, so it is made around steps.
                 model = clone(model).set_params(**_AS_STEPS, cv=self.cv or 10)
-                solve = model.fit_features(encoder, X, y, "squared_error", weight, groups, None)
+                solve = model.fit_features(sample, y, "squared_error")
             path = solve(undersmoothed_alpha(model, X, y))
             richer = path.function(len(path.alphas) - 1)
             self.spreads_["undersmoothed"] = sandwich(richer, X, y, weight, units, pooled=True)

@@ -143,6 +143,19 @@ def add_if(_: object, condition: types.Boolean, total: _Vector, vector: _Vector)
 
 
 @intrinsic
+def add_where(_: object, bits: types.Integer, total: _Vector, vector: _Vector) -> _Definition:
+    """Add ``vector`` to ``total`` in the lanes whose bits are set in a byte."""
+
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        mask = builder.bitcast(arguments[0], ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(mask, builder.fadd(arguments[1], arguments[2]), arguments[1])
+
+    return total(types.uint8, total, vector), emit
+
+
+@intrinsic
 def count_common(_: object, left: _Vector, right: _Vector, total: _Vector) -> _Definition:
     """Add to ``total`` the number of bits set in both ``left`` and ``right``."""
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator
 
 from hal.common.arrays import ColumnKey, Integers
+from hal.common.seeds import Seed
 
 Auto: TypeAlias = Literal["auto"]
 #: One column, or the columns of a product.
@@ -31,3 +32,21 @@ class BasisArguments(Protocol):
     penalty_weights: Mapping[SectionKey, float] | None
     monotone: ByColumn | None
     unpenalized: Sequence[ColumnKey] | None
+
+
+class FitArguments(BasisArguments, Protocol):
+    """All of an estimator's arguments."""
+
+    min_support: int
+    average: bool
+    alpha: float | None
+    l1_bound: float | None
+    alphas: int | Sequence[float] | None
+    alpha_step: float | None
+    cv: Splits | None
+    selection: Literal["min", "1se"]
+    early_stopping: bool
+    prediction_bounds: PredictionBounds | None
+    n_jobs: int | None
+    random_state: Seed
+    verbose: bool | None

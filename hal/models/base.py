@@ -1,27 +1,23 @@
-"""What the regressor and the classifier share."""
+"""What the regressor, the classifier and the Cox model share."""
 
-import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import msgspec
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from hal.basis.layout import Layout, Recipe
+from hal.basis.evaluate import evaluate
+from hal.basis.terms import merge
 from hal.common import checks, vectors
 from hal.common.arrays import ColumnKey, Floats, Table, Vector
 from hal.common.errors import InputError
 from hal.common.frames import Aligner
-from hal.common.limits import check_limit
-from hal.common.progress import progress
-from hal.common.seeds import Seed, make_generator
-from hal.common.threads import count_threads
+from hal.common.seeds import Seed
 from hal.models import plots, saving
 from hal.models.arguments import (
     Auto,
@@ -34,22 +30,16 @@ from hal.models.arguments import (
     Splits,
 )
 from hal.models.encoding import Encoder
-from hal.models.fit import BasisChoice, Fit, FitRecord, TriedBasis
-from hal.models.folds import make_folds
+from hal.models.fit import Fit, FitRecord
+from hal.models.fitting import Sample, fit_outcome
 from hal.models.function import FittedFunction
-from hal.models.path import HALPath, make_path
-from hal.models.search import Candidate, search
-from hal.models.structure import Structure
-from hal.models.summary import summary_table, term_statistics
+from hal.models.path import HALPath
+from hal.models.records import require
+from hal.models.summary import summary_table
 from hal.solver.losses import LOSSES
-from hal.solver.path import Goal, Trace, trace_path, warn_if_cut_short
-from hal.solver.stopping import MAX_ALPHAS
-from hal.solver.task import Task
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_CERTAIN = 40.0  # a linear predictor at which the mean is at its limit, to rounding
 
 
 class BaseHAL(BaseEstimator):
@@ -67,10 +57,11 @@ class BaseHAL(BaseEstimator):
         penalty_weights: Mapping[SectionKey, float] | None = None,
         monotone: ByColumn | None = None,
         unpenalized: Sequence[ColumnKey] | None = None,
+        average: bool = True,
         alpha: float | None = None,
         l1_bound: float | None = None,
         alphas: int | Sequence[float] | None = None,
-        alpha_step: float = Goal.step,
+        alpha_step: float | None = None,
         cv: Splits | None = 10,
         selection: Literal["min", "1se"] = "min",
         early_stopping: bool = True,
@@ -88,6 +79,7 @@ class BaseHAL(BaseEstimator):
         self.penalty_weights = penalty_weights
         self.monotone = monotone
         self.unpenalized = unpenalized
+        self.average = average
         self.alpha = alpha
         self.l1_bound = l1_bound
         self.alphas = alphas
@@ -100,137 +92,64 @@ class BaseHAL(BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _goal(self) -> Goal:
-        given = [
-            name for name in ("alpha", "l1_bound", "alphas") if getattr(self, name) is not None
-        ]
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} each set the penalty. Pass only one.")
-        if self.cv is None and not given:
-            raise InputError(
-                "With cv=None nothing chooses the penalty. Pass alpha, alphas or l1_bound."
-            )
-        checks.check_choice("selection", self.selection, ("min", "1se"))
-        alphas = self.alphas
-        if isinstance(alphas, int | np.integer):
-            alphas = checks.check_count("alphas", alphas, 2)
-            check_limit("The path has", alphas, MAX_ALPHAS, "alphas", "Ask for fewer.")
-        elif alphas is not None:
-            if np.ndim(alphas) != 1 or not len(alphas):
-                raise InputError(f"alphas must be a count or a list of numbers; got {alphas!r}.")
-            alphas = sorted({checks.check_between("alphas", a, 0) for a in alphas}, reverse=True)
-        return Goal(
-            alpha=None if self.alpha is None else checks.check_between("alpha", self.alpha, 0),
-            l1_bound=None
-            if self.l1_bound is None
-            else checks.check_between("l1_bound", self.l1_bound, 0),
-            alphas=alphas,
-            step=checks.check_between("alpha_step", self.alpha_step, 0, 1),
-            cross_validate=self.cv is not None and self.alpha is None and self.l1_bound is None,
-            early_stopping=self.early_stopping,
-            min_support=checks.check_count("min_support", self.min_support, 1),
-            threads=count_threads(self.n_jobs),
-        )
-
-    def fit_features(
-        self,
-        encoder: Encoder,
-        X: Floats,
-        y: Floats,
-        loss: str,
-        sample_weight: Vector | None,
-        groups: Vector | None,
-        offset: Vector | None,
-    ) -> Callable[[float], HALPath]:
-        """Internal: fit to features, and return a function that solves down to another alpha.
-
-        That function uses the chosen basis, with pairs added if "auto" tried and rejected them.
-        """
-        goal, n_rows = self._goal(), len(X)
-        weight = vectors.check_weights(sample_weight, n_rows)
-        shift = (
-            np.zeros(n_rows) if offset is None else vectors.finite_vector("offset", offset, n_rows)
-        )
-        if groups is not None:
-            groups = vectors.check_groups("groups", groups, n_rows)
-        bounds = self._read_bounds(y[weight > 0])
-        folds = []
-        if goal.cross_validate and self.cv is not None:
-            generator = make_generator(self.random_state)
-            folds = make_folds(self.cv, X, y, groups, LOSSES[loss].stratified, generator)
-        task = Task(X, y, weight, shift, LOSSES[loss], folds)
-        del folds  # large, and the task has its own form of them
-        structure = Structure(self, encoder, task)
-        if task.loss.is_degenerate(task.y):
-            tried, path = _certain_fit(task, structure)
-        else:
-            with progress(self.verbose) as report:
-                tried = search(task, structure, replace(goal, report=report))
-            warn_if_cut_short(tried[-1].trace, task.scale)
-            path = make_path(tried[-1].trace, task)
-        chosen = tried[-1]
-        if isinstance(goal.alphas, list) and len(goal.alphas) == len(path.alphas):
-            path.alphas[:] = goal.alphas
-        elif goal.alpha is not None:
-            path.alphas[-1] = goal.alpha
-
-        index = chosen.trace.best % len(path.alphas)
-        if self.selection == "1se" and path.cv_risk is not None and path.cv_std_error is not None:
-            index = int(np.argmax(path.cv_risk <= path.cv_risk[index] + path.cv_std_error[index]))
-        statistics = term_statistics(path.function(index).terms, task.rows.X, task.rows.weight)
-        choice = _describe_choice(tried, encoder, task)
-        self._adopt(Fit(encoder, loss, bounds, offset is not None, choice, path, index, statistics))
-
-        def solve(alpha: float) -> HALPath:
-            onward = replace(goal, alpha=alpha, l1_bound=None, alphas=None, cross_validate=False)
-            alike = (other for other in tried if other.recipe.orders == chosen.recipe.orders)
-            richer = next((other for other in alike if other.degree == 2 > chosen.degree), chosen)
-            return make_path(trace_path(task, richer.trace.layout, onward), task)
-
+    def fit_features(self, sample: Sample, y: Floats, loss: str) -> Callable[[float], HALPath]:
+        """Internal: fit one outcome, and return a function that solves down to another alpha."""
+        fits, solve = fit_outcome(self, sample, y, loss)
+        self._adopt(fits)
         return solve
 
-    def _adopt(self, fit: Fit) -> None:
+    def _adopt(self, fits: list[Fit]) -> None:
         """Set the public attributes, after a fit or a load."""
-        path, choice, function = fit.path, fit.choice, fit.path.function(fit.index)
-        self.fit_, self.path_, self._terms = fit, path, function.terms
-        self.coef_, self.intercept_ = function.coef, function.intercept
-        self.alpha_, self.l1_norm_ = float(path.alphas[fit.index]), float(path.l1_norms[fit.index])
-        self.cv_risk_ = None if path.cv_risk is None else float(path.cv_risk[fit.index])
-        self.max_degree_, self.smoothness_ = choice.max_degree, np.array(choice.smoothness)
-        self.n_knots_, self.n_basis_ = tuple(choice.n_knots), choice.n_basis
-        self.grown_from_, self.candidates_ = (
-            choice.grown_from,
-            msgspec.to_builtins(choice.candidates),
+        self.fit_, self._fits = fits[0], fits
+        functions = [fit.path.function(fit.index) for fit in fits]
+        self._terms, self.coef_ = functions[0].terms, functions[0].coef
+        self.intercept_: Any = functions[0].intercept
+        self.path_: Any = fits[0].path
+        if len(fits) > 1:
+            self._terms, places = merge([function.terms for function in functions])
+            self.coef_ = np.zeros((len(fits), len(self._terms.feature)))
+            for row, function, place in zip(self.coef_, functions, places, strict=True):
+                np.add.at(row, place, function.coef)
+            self.intercept_ = np.array([function.intercept for function in functions])
+            self.path_ = [fit.path for fit in fits]
+
+        def each(read: Callable[[Fit], object]) -> Any:
+            """Classes are fitted together, but each of several outcomes has its own."""
+            return [*map(read, fits)] if self._has_several_outcomes else read(fits[0])
+
+        self.alpha_ = each(lambda fit: float(fit.path.alphas[fit.index]))
+        self.l1_norm_ = each(lambda fit: float(fit.path.l1_norms[fit.index]))
+        self.cv_risk_ = each(
+            lambda fit: None if fit.path.cv_risk is None else float(fit.path.cv_risk[fit.index])
         )
-        note_inputs(self, fit.encoder)
+        self.max_degree_ = each(lambda fit: fit.choice.max_degree)
+        self.smoothness_ = each(lambda fit: np.array(fit.choice.smoothness))
+        self.n_knots_ = each(lambda fit: tuple(fit.choice.n_knots))
+        self.n_basis_ = each(lambda fit: fit.choice.n_basis)
+        self.grown_from_ = each(lambda fit: fit.choice.grown_from)
+        self.candidates_ = each(lambda fit: msgspec.to_builtins(fit.choice.candidates))
+        note_inputs(self, self.fit_.encoder)
+
+    @property
+    def _has_several_outcomes(self) -> bool:
+        return len(self._fits) > 1 and not LOSSES[self.fit_.loss].coupled
+
+    def _output_names(self) -> tuple[str, Sequence[object]]:
+        """Return what several outputs are, and the name of each."""
+        raise NotImplementedError
 
     @property
     def function_(self) -> FittedFunction:
-        """Internal: the linear predictor, as a function of the encoded features."""
+        """Internal: the one linear predictor, as a function of the encoded features."""
         return FittedFunction(self._terms, self.coef_, self.intercept_)
-
-    def _read_bounds(self, y: Floats) -> tuple[float, float] | None:
-        bounds = self.prediction_bounds
-        if bounds is None:
-            return None
-        if isinstance(bounds, str) and bounds == "observed":
-            return float(y.min()), float(y.max())
-        if np.asarray(bounds).shape == (2,):
-            low = -np.inf if bounds[0] is None else bounds[0]
-            high = np.inf if bounds[1] is None else bounds[1]
-            if (
-                isinstance(low, numbers.Real)
-                and isinstance(high, numbers.Real)
-                and float(low) < float(high)
-            ):
-                return float(low), float(high)
-        raise InputError(
-            f"prediction_bounds must be None, 'observed' or (low, high); got {bounds!r}."
-        )
 
     def _inputs(self, X: Table, offset: Vector | None) -> tuple[Floats, Floats | float]:
         check_is_fitted(self)
         features = self.fit_.encoder.transform(X, type(self).__name__)
+        if (limits := self.fit_.limits) is not None:
+            features = features.clip(*limits)
+        if len(self._fits) > 1 and np.any(offset):
+            raise InputError("An offset is for one outcome, or for two classes. Leave it out.")
         if offset is None and self.fit_.has_offset:
             raise InputError(
                 "This model was fitted with an offset. Pass offset, or offset=0 for none."
@@ -244,47 +163,75 @@ class BaseHAL(BaseEstimator):
 
     def _linear(self, X: Table, offset: Vector | None, alpha: float | None) -> Floats:
         features, shift = self._inputs(X, offset)
-        if alpha is None:
-            return shift + self.function_(features)
-        return shift + self.path_.interpolate(features, checks.check_between("alpha", alpha, 0))
+        if alpha is not None:
+            alpha = checks.check_between("alpha", alpha, 0)
+            return shift + _stacked([fit.path.interpolate(features, alpha) for fit in self._fits])
+        pairs = zip(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), strict=True)
+        return shift + _stacked([FittedFunction(self._terms, *pair)(features) for pair in pairs])
 
     def _mean(self, linear: Floats) -> Floats:
         mean = LOSSES[self.fit_.loss].mean(linear)
-        return mean if self.fit_.bounds is None else np.clip(mean, *self.fit_.bounds)
+        if self.fit_.bounds is None:
+            return mean
+        return np.clip(mean, *_stacked([np.array(fit.bounds) for fit in self._fits]))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "path_")
 
     def predict_path(self, X: Table, *, offset: Vector | None = None) -> Floats:
-        """Predict the mean outcome at every alpha of ``path_``, with shape (n_rows, n_alphas)."""
+        """Predict the mean outcome at every alpha of ``path_``, with shape (n_rows, n_alphas).
+
+        With more than two classes, a last axis has each class's probability.
+        """
         features, shift = self._inputs(X, offset)
-        along = [shift + self.path_.function(i)(features) for i in range(len(self.path_.alphas))]
-        return self._mean(np.column_stack(along))
+        if self._has_several_outcomes:
+            raise InputError("Each outcome has a path of its own. Fit one alone to follow it.")
+        along = [
+            shift + _stacked([fit.path.function(index)(features) for fit in self._fits])
+            for index in range(len(self.fit_.path.alphas))
+        ]
+        return self._mean(np.stack(along, axis=1))
 
     def evaluate_terms(self, X: Table) -> Floats:
         """Return the basis functions behind ``coef_``, with shape (n_rows, n_terms)."""
         features = self._inputs(X, 0)[0]
-        return self.function_.basis(features)[1:].T
+        return evaluate(self._terms, features).T
 
     def summary(self) -> pd.DataFrame:
         """List the intercept and then the terms, most important first.
 
         ``coef`` is per unit of the term as written, ``support`` is the share of training rows where
-        the term is not zero, and ``importance`` is the standard deviation of its contribution.
+        the term is not zero, and ``importance`` is the standard deviation of its contribution. With
+        several outcomes, or more than two classes, a first column says whose term it is.
         """
         check_is_fitted(self)
-        return summary_table(self.function_, self.fit_.statistics, self.fit_.encoder)
+        tables = [
+            summary_table(fit.path.function(fit.index), fit.statistics, fit.encoder)
+            for fit in self._fits
+        ]
+        if len(tables) == 1:
+            return tables[0]
+        kind, names = self._output_names()
+        return pd.concat(tables, keys=names, names=[kind]).reset_index(0).reset_index(drop=True)
 
     def plot_cv(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the cross-validated risk against alpha."""
         check_is_fitted(self)
-        return plots.plot_cv(self.path_, self.alpha_, ax)
+        if self._has_several_outcomes:
+            raise InputError("Each outcome has a path of its own. Fit one alone to plot it.")
+        return plots.plot_cv(self.fit_.path, self.alpha_, ax)
 
     def plot_partial(self, X: Table, column: ColumnKey, ax: "Axes | None" = None) -> "Axes":
         """Plot the mean prediction over the rows of ``X`` as one column is varied."""
         check_is_fitted(self)
+        names = self._output_names()[1] if len(self._fits) > 1 else ()
         return plots.plot_partial(
-            lambda rows: self._mean(self._linear(rows, 0, None)), self.fit_.encoder, X, column, ax
+            lambda rows: self._mean(self._linear(rows, 0, None)),
+            self.fit_.encoder,
+            X,
+            column,
+            ax,
+            names,
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -293,12 +240,33 @@ class BaseHAL(BaseEstimator):
         saving.write(path, self, self._record())
 
     def _record(self) -> FitRecord:
-        return FitRecord.of(self.fit_)
+        first, *others = map(FitRecord.of, self._fits)
+        return msgspec.structs.replace(first, others=others)
 
     def restore(self, record: FitRecord) -> Self:
         """Internal: take on a saved fit."""
-        self._adopt(record.read())
+        fits = [one.read() for one in (record, *record.others)]
+        require(len({(x.encoder, x.loss, x.bounds is None) for x in fits}) == 1, "its fits differ")
+        self._adopt(fits)
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _stacked(outputs: list[Floats]) -> Floats:
+    """Give several outputs a last axis, and one output none."""
+    return outputs[0] if len(outputs) == 1 else np.stack(outputs, axis=-1)
+
+
+def shared_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick `BaseHAL`'s arguments from a subclass's.
+
+    scikit-learn reads an estimator's parameters from its signature, so a subclass repeats them.
+    """
+    return {name: given[name] for name in BaseHAL.__init__.__kwdefaults__ or () if name in given}
 
 
 def note_inputs(model: BaseEstimator, encoder: Encoder) -> None:
@@ -307,40 +275,3 @@ def note_inputs(model: BaseEstimator, encoder: Encoder) -> None:
     vars(model).pop("feature_names_in_", None)
     if encoder.named:
         model.feature_names_in_ = np.array([column.name for column in encoder.columns], object)
-
-
-def _certain_fit(task: Task, structure: Structure) -> tuple[list[Candidate], HALPath]:
-    """Fit an outcome that is all zeros, or all ones, whose best intercept is infinite."""
-    recipe = Recipe([], structure.uniform_orders(0), (None,))
-    layout = Layout(task.rows, recipe)
-    intercept = np.array([_CERTAIN if task.y.any() else -_CERTAIN])
-    terms = layout.terms(np.zeros(0, np.int64))
-    path = HALPath(np.zeros(1), intercept, np.zeros(1), csr_array((1, 0)), None, None, terms)
-    return [Candidate(recipe, Trace(layout, np.zeros(1)), 1, None)], path
-
-
-def _describe_choice(tried: list[Candidate], encoder: Encoder, task: Task) -> BasisChoice:
-    chosen, grown = tried[-1], tried[-1].grown
-    order_of = dict(
-        zip((column for column, _ in encoder.features), chosen.recipe.orders, strict=True)
-    )
-    grown_from = None
-    if grown is not None:
-        columns = sorted(
-            {encoder.features[feature][0] for product in grown[0] for feature in product}
-        )
-        grown_from = [encoder.columns[column].name for column in columns]
-    return BasisChoice(
-        max_degree=chosen.degree,
-        smoothness=list(order_of.values()),
-        n_knots=list(chosen.recipe.n_knots[: chosen.degree]),
-        n_basis=int(np.isfinite(chosen.trace.penalty).sum()) - 1,
-        grown_from=grown_from,
-        candidates=[
-            TriedBasis(
-                other.degree, max(other.recipe.orders), 2 * task.scale**2 * other.trace.best_risk
-            )
-            for other in tried
-            if other.trace.risks
-        ],
-    )

@@ -43,6 +43,14 @@ class Column:
     name: str
     levels: tuple[str, ...] | None = None
     may_be_missing: bool = False
+    fill: float | None = None  # the median, which stands in for a missing number
+
+    @classmethod
+    def of_numbers(cls, name: str, values: Floats) -> "Column":
+        known = values[~np.isnan(values)]
+        middle = (len(known) - 1) // 2
+        fill = float(np.partition(known, middle)[middle]) if len(known) else 0.0
+        return cls(name, None, len(known) < len(values), fill)
 
     @property
     def indicated(self) -> tuple[str | None, ...]:
@@ -56,15 +64,12 @@ class Column:
         return f"{self.name}_missing" if self.levels is None else f"{self.name} = {level}"
 
     def encode(self, values: "pd.Series") -> list[Floats]:
-        from hal.common.vectors import finite_vector, refuse_rows
-
         where = f"X column {self.name!r}"
         if self.levels is None:
-            return [finite_vector(where, values, len(values))]
+            return self._encode_numbers(where, values)
         codes, seen = values.factorize()
-        demand = "must have no missing values (give them a level of their own)"
-        refuse_rows(where, values, codes < 0, demand)
-        labels = np.array([label(level) for level in seen], object)
+        # The code of a missing value is -1, which picks the last label.
+        labels = np.array([*map(label, seen), *[MISSING] * bool((codes < 0).any())], object)
         unseen = [level for level in labels if level not in self.levels]
         if unseen:
             warnings.warn(
@@ -73,6 +78,24 @@ class Column:
                 stacklevel=2,
             )
         return [(labels == level)[codes].astype(float) for level in self.indicated]
+
+    def _encode_numbers(self, where: str, values: "pd.Series") -> list[Floats]:
+        from hal.common.vectors import first_row, refuse_rows
+        from hal.models.tables import numbers_or_gaps
+
+        array = numbers_or_gaps(where, values)
+        if (gaps := np.isnan(array)).any():
+            if self.fill is None:
+                demand = "must have no NaN, as this model is too old to fill it (fit it again)"
+                refuse_rows(where, values, gaps, demand)
+            array = np.where(gaps, self.fill or 0.0, array)
+            if not self.may_be_missing:
+                warnings.warn(
+                    f"{where} is missing in {first_row(values, gaps)}, but never was in training. "
+                    f"Its median, {self.fill:g}, stands in.",
+                    stacklevel=3,
+                )
+        return [array, gaps.astype(float)] if self.may_be_missing else [array]
 
 
 @dataclass(frozen=True)
@@ -92,10 +115,11 @@ class Encoder:
         X = as_frame(X)
         if not isinstance(X, pd.DataFrame):
             array = numeric(X)
-            return cls(tuple(Column(f"x{j}") for j in range(array.shape[1])), False), array
+            columns = tuple(Column.of_numbers(f"x{j}", x) for j, x in enumerate(array.T))
+            return (encoder := cls(columns, False)), encoder.transform(array)
         if not X.size:
             raise InputError(f"X has shape {X.shape}; it needs at least one row and one column.")
-        encoder = cls(tuple(describe_column(*item) for item in by_name(X).items()), True)
+        encoder = cls(tuple(_describe(*item) for item in by_name(X).items()), True)
         return encoder, encoder.transform(X)
 
     @cached_property
@@ -152,7 +176,9 @@ class Encoder:
         if plain and not (self.named and isinstance(X, pd.DataFrame)):
             array = numeric(X)
             self._check_width(array.shape[1], owner)
-            return array
+            if len(self.features) == len(self.columns) and not np.isnan(array).any():
+                return array
+            X = array
         table = self.table(X)
         parts = [part for column in self.columns for part in column.encode(table[column.name])]
         return np.column_stack(parts)
@@ -200,15 +226,24 @@ class Encoder:
             )
 
 
-def describe_column(name: str, values: "pd.Series") -> Column:
+def _describe(name: str, values: "pd.Series") -> Column:
+    from hal.models.tables import numbers_or_gaps
+
+    if (levels := read_levels(name, values)) is None:
+        return Column.of_numbers(name, numbers_or_gaps(f"X column {name!r}", values))
+    if values.isna().any():
+        return Column(name, (*(level for level in levels if level != MISSING), MISSING), True)
+    return Column(name, levels)
+
+
+def read_levels(name: str, values: "pd.Series") -> tuple[str, ...] | None:
+    """Return a categorical column's levels as text, or None if it holds numbers."""
     from hal.models.tables import find_levels
 
-    found = find_levels(name, values)
-    if found is None:
-        return Column(name)
-    levels = tuple(map(label, found))
-    check_levels(f"X column {name!r}", levels)
-    return Column(name, levels)
+    if (found := find_levels(name, values)) is None:
+        return None
+    check_levels(f"X column {name!r}", levels := tuple(map(label, found)))
+    return levels
 
 
 def check_levels(subject: str, levels: Iterable[str]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, Self
 
+import msgspec
 import numpy as np
 import pandas as pd
 from scipy.special import logit
@@ -13,7 +14,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from hal.common import checks, vectors
 from hal.common.arrays import ColumnKey, Floats, Table, Vector
 from hal.common.errors import InputError
-from hal.common.frames import AlignedScore, Aligner
+from hal.common.frames import AlignedScore, Aligner, Given, as_frame
+from hal.common.limits import check_limit
 from hal.common.seeds import Seed
 from hal.models.arguments import (
     Auto,
@@ -25,11 +27,13 @@ from hal.models.arguments import (
     Smoothness,
     Splits,
 )
-from hal.models.base import BaseHAL
+from hal.models.base import BaseHAL, shared_arguments
 from hal.models.encoding import Encoder
 from hal.models.fit import FitRecord
+from hal.models.fitting import Sample, fit_outcome
 from hal.models.records import require
-from hal.solver.path import Goal
+
+MAX_CLASSES = 100
 
 
 def _outcome(y: Vector | None, n_rows: int) -> Vector:
@@ -41,19 +45,27 @@ def _outcome(y: Vector | None, n_rows: int) -> Vector:
     return y
 
 
-def _aligned(
-    X: Table, y: Vector, weight: Vector | None, groups: Vector | None, offset: Vector | None
-) -> tuple[Vector, Vector | None, Vector | None, Vector | None]:
-    aligned = Aligner(X)
+def read_sample(
+    X: Table, y: Given, weight: Vector | None, groups: Vector | None, offset: Vector | None
+) -> tuple[Sample, Given]:
+    """Encode X, and put everything else in the order of its rows."""
+    encoded, aligned = Encoder.learn(X), Aligner(X)
     y, weight = aligned("y", y), aligned("sample_weight", weight)
-    return y, weight, aligned("groups", groups), aligned("offset", offset)
+    return Sample(*encoded, weight, aligned("groups", groups), aligned("offset", offset)), y
+
+
+def _refuse_for_several(what: str, **given: object) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise InputError(f"{name} cannot be used with {what}. Leave it out.")
 
 
 class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
     """Highly Adaptive Lasso regression.
 
     Minimises the mean loss plus ``alpha * sum(|coef|)`` over products of step functions or splines,
-    with a free intercept. Columns are named by label or by position.
+    with a free intercept. By default, several such fits are averaged. Columns are named by label or
+    by position, and may hold numbers, text and missing values.
 
     Parameters
     ----------
@@ -76,14 +88,18 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
         convex (or concave) in that column, so "auto" keeps such columns as steps.
     unpenalized : list, optional
         Columns that enter linearly without a penalty, and in no product unless ``sections`` says.
+    average : bool
+        Whether ``smoothness="auto"`` averages fits on several bases, or keeps the best one. With
+        ``smoothness``, ``alpha``, ``alphas`` or ``l1_bound`` given, there is always one lasso.
     alpha : float, optional
         The penalty. By default cross-validation chooses it.
     l1_bound : float, optional
         A bound on ``sum(|coef|)``, in place of alpha.
     alphas : int or list, optional
         The path to solve, all of it. A count spans four decades down from the null fit.
-    alpha_step : float
-        The ratio between neighbouring alphas on the automatic path.
+    alpha_step : float, optional
+        The ratio between neighbouring alphas on the automatic path: by default 0.91, or 0.75 in
+        an average.
     cv : int, splitter, list of (train, test) rows, or None
         A count shuffles the rows, keeping ``groups`` whole. With None, the last of ``alphas`` is
         used.
@@ -106,13 +122,29 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
     alpha_, intercept_, coef_
         The chosen fit. ``coef_`` holds the non-zero coefficients, of ``evaluate_terms``' columns.
     l1_norm_
-        The sum of ``|coef_|``, each times its penalty weight.
+        The sum of ``|coef_|``. In a single lasso, each is multiplied by its penalty weight.
     cv_risk_, path_
         The chosen fit's held-out mean squared error or deviance, and the whole `HALPath`.
-    max_degree_, smoothness_, n_knots_, n_basis_, candidates_
-        The basis used, its number of columns, and the bases that "auto" compared.
+    candidates_
+        The bases that "auto" compared, each with its weight if they are averaged.
+    max_degree_, smoothness_, n_knots_, n_basis_
+        The basis used and its number of columns. In an average, those of the heaviest.
     grown_from_
-        On wide data, the columns among which interactions were grown. None if all were listed.
+        The columns in that basis's interactions, if they were grown. None if all were listed.
+
+    Notes
+    -----
+    With several outcomes, ``coef_`` has a row for each, and the other attributes an entry.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> X = pd.DataFrame({"age": np.arange(200) % 60 + 20})
+    >>> model = HALRegressor().fit(X, 3.0 * (X["age"] >= 50))
+    >>> model.summary()["term"][1]
+    'age ≥ 50'
+    >>> model.predict(pd.DataFrame({"age": [30, 70]})).round(2).tolist()
+    [0.0, 3.0]
     """
 
     def __init__(
@@ -127,10 +159,11 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
         penalty_weights: Mapping[SectionKey, float] | None = None,
         monotone: ByColumn | None = None,
         unpenalized: Sequence[ColumnKey] | None = None,
+        average: bool = True,
         alpha: float | None = None,
         l1_bound: float | None = None,
         alphas: int | Sequence[float] | None = None,
-        alpha_step: float = Goal.step,
+        alpha_step: float | None = None,
         cv: Splits | None = 10,
         selection: Literal["min", "1se"] = "min",
         early_stopping: bool = True,
@@ -140,9 +173,7 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
         random_state: Seed = 0,
         verbose: bool | None = None,
     ) -> None:
-        # scikit-learn reads an estimator's parameters from this signature, so it repeats them all.
-        shared = {name: value for name, value in locals().items() if name not in _NOT_SHARED}
-        super().__init__(**shared)
+        super().__init__(**shared_arguments(locals()))
         self.loss = loss
 
     def fit(
@@ -154,15 +185,39 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
         groups: Vector | None = None,
         offset: Vector | None = None,
     ) -> Self:
-        """Fit to rows. Folds keep ``groups`` whole; ``offset`` adds to the linear predictor."""
+        """Fit to rows. Folds keep ``groups`` whole; ``offset`` adds to the linear predictor.
+
+        If ``y`` has several columns, each is fitted on its own.
+        """
         checks.check_choice("loss", self.loss, ("squared_error", "poisson"))
-        encoder, features = Encoder.learn(X)
-        y, sample_weight, groups, offset = _aligned(X, y, sample_weight, groups, offset)
-        outcome = vectors.finite_vector("y", _outcome(y, len(features)), len(features))
+        sample, y = read_sample(X, as_frame(y, "y"), sample_weight, groups, offset)
+        n_rows, columns = len(sample.X), [("y", y)]
+        self._outcomes: list[object] = []
+        if y is not None and np.asarray(y).ndim == 2 and (table := pd.DataFrame(y)).shape[1] > 1:
+            _refuse_for_several("several outcomes", offset=offset)
+            self._outcomes = [x if isinstance(x, int) else str(x) for x in table.columns.tolist()]
+            columns = [(f"y column {name!r}", values) for name, values in table.items()]
+        outcomes = [vectors.finite_vector(name, _outcome(x, n_rows), n_rows) for name, x in columns]
         if self.loss == "poisson":
-            vectors.refuse_rows("y", y, outcome < 0, "must not be negative under loss='poisson'")
-        self.fit_features(encoder, features, outcome, self.loss, sample_weight, groups, offset)
+            for (name, given), values in zip(columns, outcomes, strict=True):
+                demand = "must not be negative under loss='poisson'"
+                vectors.refuse_rows(name, given, values < 0, demand)
+        self._adopt([fit_outcome(self, sample, values, self.loss)[0][0] for values in outcomes])
         return self
+
+    def _output_names(self) -> tuple[str, Sequence[object]]:
+        return "outcome", self._outcomes
+
+    def _record(self) -> FitRecord:
+        names = self._outcomes if len(self._fits) > 1 else None
+        return msgspec.structs.replace(super()._record(), classes=names)
+
+    def restore(self, record: FitRecord) -> Self:
+        """Internal: take on a saved fit."""
+        self._outcomes = [*(record.classes or ())]
+        require(record.loss in ("squared_error", "poisson"), "its loss is not a regressor's")
+        require(max(len(self._outcomes), 1) == 1 + len(record.others), "its outcomes do not match")
+        return super().restore(record)
 
     def predict(
         self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
@@ -173,18 +228,27 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = True
         return tags
 
 
-_NOT_SHARED = ("self", "loss", "__class__")
-
-
 class HALClassifier(AlignedScore, ClassifierMixin, BaseHAL):
-    """The Highly Adaptive Lasso for a binary outcome, under the log loss.
+    """The Highly Adaptive Lasso for two or more classes, under the log loss.
 
-    It has the parameters and attributes of `HALRegressor`, without ``loss``. Coefficients are on
-    the log odds of ``classes_[1]``, and ``prediction_bounds`` limits that class's probability. A
-    count in ``cv`` stratifies the folds by class.
+    It has the parameters and attributes of `HALRegressor`, without ``loss``. A count in ``cv``
+    stratifies the folds by class.
+
+    With two classes, coefficients are on the log odds of ``classes_[1]``, and ``prediction_bounds``
+    limits that class's probability. With more, the model is multinomial: ``coef_``, ``intercept_``
+    and ``path_`` have an entry for each class, and there can be no offset, bounds or ``monotone``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> dose = np.arange(90.0)[:, None] // 10
+    >>> response = np.repeat(["none", "partial", "full"], 30)
+    >>> HALClassifier().fit(dose, response).predict([[1], [4], [7]]).tolist()
+    ['none', 'partial', 'full']
     """
 
     def fit(
@@ -197,30 +261,31 @@ class HALClassifier(AlignedScore, ClassifierMixin, BaseHAL):
         offset: Vector | None = None,
     ) -> Self:
         """Fit to rows. ``groups`` are kept whole in folds; ``offset`` adds to the log odds."""
-        encoder, features = Encoder.learn(X)
-        y, sample_weight, groups, offset = _aligned(X, y, sample_weight, groups, offset)
-        y = _outcome(y, len(features))
+        sample, y = read_sample(X, y, sample_weight, groups, offset)
+        y = _outcome(y, n_rows := len(sample.X))
         if np.asarray(y).dtype.kind == "f":
-            vectors.finite_vector("y", y, len(features))
+            vectors.finite_vector("y", y, n_rows)
         vectors.refuse_rows("y", y, np.asarray(pd.isna(y)), "must have no missing labels")
         labels = np.asarray(y)
         check_classification_targets(labels)
         classes, codes = np.unique(labels, return_inverse=True)
-        if len(classes) > 2:
-            raise InputError(
-                f"Only binary classification is supported, but y has {len(classes)} classes. Use "
-                "scikit-learn's OneVsRestClassifier, or HALRegressor."
+        if several := len(classes) > 2:
+            check_limit("y has", len(classes), MAX_CLASSES, "classes", "Merge some, or regress it.")
+            others = {"monotone": self.monotone, "prediction_bounds": self.prediction_bounds}
+            _refuse_for_several("more than two classes", offset=offset, **others)
+            weight = vectors.check_weights(sample.weight, n_rows)
+            is_weightless = (np.bincount(codes, weight) == 0)[codes]
+            vectors.refuse_rows(
+                "y", y, is_weightless, "must have some sample_weight in every class"
             )
-        self.fit_features(
-            encoder, features, codes.astype(float), "log_loss", sample_weight, groups, offset
-        )
+        self.fit_features(sample, codes.astype(float), "multinomial" if several else "log_loss")
         self.classes_ = classes
         return self
 
     def decision_function(
         self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
     ) -> Floats:
-        """Predict the log odds of ``classes_[1]``."""
+        """Predict the log odds of ``classes_[1]``, or with more classes each one's predictor."""
         linear = self._linear(X, offset, alpha)
         return (
             linear
@@ -232,8 +297,10 @@ class HALClassifier(AlignedScore, ClassifierMixin, BaseHAL):
         self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
     ) -> Floats:
         """Predict each class's probability, with shape (n_rows, n_classes)."""
-        positive = self._mean(self._linear(X, offset, alpha))
-        return np.column_stack([1 - positive, positive])[:, : len(self.classes_)]
+        mean = self._mean(self._linear(X, offset, alpha))
+        return (
+            mean if mean.ndim == 2 else np.column_stack([1 - mean, mean])[:, : len(self.classes_)]
+        )
 
     def predict(
         self, X: Table, *, offset: Vector | None = None, alpha: float | None = None
@@ -242,18 +309,18 @@ class HALClassifier(AlignedScore, ClassifierMixin, BaseHAL):
         likelier = self.predict_proba(X, offset=offset, alpha=alpha).argmax(axis=1)
         return np.asarray(self.classes_[likelier])
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    def _output_names(self) -> tuple[str, Sequence[object]]:
+        return "class", self.classes_.tolist()
 
     def _record(self) -> FitRecord:
-        return FitRecord.of(self.fit_, self.classes_.tolist())
+        return msgspec.structs.replace(super()._record(), classes=self.classes_.tolist())
 
     def restore(self, record: FitRecord) -> Self:
         """Internal: take on a saved fit."""
         classes = record.classes or []
-        require(0 < len(classes) == len(set(classes)) <= 2, "its classes are not two labels")
-        require(record.loss == "log_loss", "its loss is not a classifier's")
+        loss, n_fits = ("multinomial", len(classes)) if len(classes) > 2 else ("log_loss", 1)
+        require(0 < len(classes) == len(set(classes)), "its classes are not distinct labels")
+        require(record.loss == loss, "its loss is not that of a classifier with these classes")
+        require(1 + len(record.others) == n_fits, "its classes do not match its fits")
         self.classes_ = np.array(classes)
         return super().restore(record)

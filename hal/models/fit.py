@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass
 from typing import Literal, Self
 
+import msgspec
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -18,10 +19,11 @@ from hal.solver.losses import LOSSES
 _AnyFloat = float | dict[Literal["float"], Literal["inf", "-inf", "nan"]]
 
 
-class TriedBasis(Record, frozen=True):
+class TriedBasis(Record, frozen=True, omit_defaults=True):
     max_degree: Index
     smoothness: Index
     cv_risk: float
+    weight: float | None = None  # in an average
 
 
 class BasisChoice(Record, frozen=True):
@@ -45,6 +47,7 @@ class Fit:
     path: HALPath
     index: int  # of the chosen alpha
     statistics: Floats  # (2, n_terms) each term's support and standard deviation
+    limits: Floats | None  # (2, n_features) that features are held within, in an average
 
 
 class _SparseRecord(Record, frozen=True):
@@ -119,10 +122,13 @@ class FitRecord(Record, frozen=True, omit_defaults=True):
     path: _PathRecord
     index: Index
     statistics: Matrix
-    classes: list[bool | int | float | str] | None = None
+    limits: Matrix | None = None
+    classes: list[bool | int | float | str] | None = None  # or the names of several outcomes
+    others: "list[FitRecord]" = msgspec.field(default_factory=list)  # of later classes or outcomes
+    baseline: Matrix | None = None  # of a Cox model: times, and the log cumulative hazard
 
     @classmethod
-    def of(cls, fit: Fit, classes: list[bool | int | float | str] | None = None) -> Self:
+    def of(cls, fit: Fit) -> Self:
         return cls(
             fit.encoder,
             fit.loss,
@@ -132,7 +138,7 @@ class FitRecord(Record, frozen=True, omit_defaults=True):
             _PathRecord.of(fit.path),
             fit.index,
             fit.statistics.tolist(),
-            classes,
+            None if fit.limits is None else fit.limits.tolist(),
         )
 
     def read(self) -> Fit:
@@ -144,6 +150,10 @@ class FitRecord(Record, frozen=True, omit_defaults=True):
         bounds = self.bounds and tuple(parameters.decode(list(self.bounds["tuple"])))
         require(not bounds or bounds[0] <= bounds[1], "its bounds are out of order")
         n_terms = len(path.function(self.index).coef)
+        limits = None
+        if self.limits is not None:
+            limits = read_floats("limits", self.limits, 2, len(self.encoder.features))
+            require((limits[0] <= limits[1]).all(), "its limits are out of order")
         return Fit(
             self.encoder,
             self.loss,
@@ -153,4 +163,5 @@ class FitRecord(Record, frozen=True, omit_defaults=True):
             path,
             self.index,
             read_floats("statistics", self.statistics, 2, n_terms),
+            limits,
         )

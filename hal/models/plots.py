@@ -1,6 +1,6 @@
 """Plots of a fit. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -54,9 +54,11 @@ def column_grid(
     if described.levels is not None:
         return described.name, list(described.levels), True
     shares = np.linspace(0, 1, _MOST_POINTS)
-    values = np.unique(
-        np.quantile(table[described.name].to_numpy(float), shares, method="inverted_cdf")
-    )
+    if not len(known := table[described.name].dropna().to_numpy(float)):
+        raise InputError(
+            f"Column {described.name!r} is wholly missing, so there is nothing to draw."
+        )
+    values = np.unique(np.quantile(known, shares, method="inverted_cdf"))
     return described.name, list(values), len(values) <= 2
 
 
@@ -72,20 +74,27 @@ def plot_partial(
     X: Table,
     column: ColumnKey,
     ax: "Axes | None",
+    outputs: Sequence[object],
 ) -> "Axes":
+    """``outputs`` names the predictions' columns, if there are several."""
     table = encoder.table(X)
     name, values, categorical = column_grid(encoder, table, column)
     rows = table.iloc[:: len(table) // _MOST_ROWS + 1].copy()
     means = []
     for value in values:
         rows[name] = value
-        means.append(predict(rows).mean())
+        means.append(predict(rows).mean(axis=0))
     ax = axes(ax, name, "Mean prediction")
+    colour = None if outputs else INK
     if categorical:
-        ax.plot(means, "o", color=INK)
+        lines = ax.plot(means, "o", color=colour)
         label_categories(ax, values)
     else:
-        ax.plot(values, means, color=INK)
+        lines = ax.plot(values, means, color=colour)
+    if outputs:
+        legend = ax.legend(lines, [printable(str(output)) for output in outputs], frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     return ax
 
 

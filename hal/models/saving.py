@@ -33,7 +33,13 @@ def _to_version_2(content: dict[str, Any]) -> None:
         state["regressor"], state["regressor_parameters"] = inner["state"], inner["parameters"]
 
 
-FORMAT = Format([_to_version_2])
+def _to_version_3(content: dict[str, Any]) -> None:
+    """Fits were single lassos, so fitting again with the saved arguments should give one."""
+    if content["kind"] in ("HALRegressor", "HALClassifier"):
+        content["parameters"]["average"] = False
+
+
+FORMAT = Format([_to_version_2, _to_version_3])
 
 
 def _digest(content: object) -> str:

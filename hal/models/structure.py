@@ -1,5 +1,6 @@
 """Read the arguments that shape a basis, and write recipes that respect them."""
 
+import copy
 import itertools
 import math
 import numbers
@@ -41,7 +42,7 @@ class Structure:
     def __init__(self, options: BasisArguments, encoder: Encoder, task: Task) -> None:
         self._encoder, self._task = encoder, task
         self._column = [column for column, _ in encoder.features]
-        self._n_values = [len(values) for values in task.rows.distinct]
+        self._n_values = [len(task.rows.distinct(f)) for f in range(len(self._column))]
         self.max_degree = (
             None
             if is_auto(options.max_degree)
@@ -64,6 +65,12 @@ class Structure:
         self.features = [feature for feature in varying if feature not in self._free]
         self.listed = None if options.sections is None else self._read_sections(options.sections)
         self._penalty = self._read_penalties(options.penalty_weights)
+
+    def on(self, task: Task) -> "Structure":
+        """Return the same for some of the rows."""
+        other = copy.copy(self)
+        other._task = task  # noqa: SLF001
+        return other
 
     @property
     def highest_degree(self) -> int:
@@ -147,7 +154,9 @@ class Structure:
                 raise InputError(
                     f"{argument} names {key!r}, which is categorical. Code it as numbers."
                 )
-            found.update(dict.fromkeys(self._encoder.features_of(column), value))
+            # A number's second feature says that it is missing, which has no direction or knots.
+            features = self._encoder.features_of(column)[: 1 if numeric else None]
+            found.update(dict.fromkeys(features, value))
         return found
 
     def _read_orders(self, smoothness: Smoothness) -> list[int]:

@@ -8,7 +8,7 @@ import pandas as pd
 from hal.basis.evaluate import evaluate
 from hal.basis.terms import Terms
 from hal.common.arrays import Floats
-from hal.models.encoding import Encoder
+from hal.models.encoding import MISSING, Encoder
 from hal.models.function import FittedFunction
 
 _BLOCK = 1024  # rows at a time, which bounds the memory
@@ -33,22 +33,28 @@ def format_knot(value: float, span: float) -> str:
 def describe_terms(terms: Terms, encoder: Encoder) -> list[str]:
     described = []
     for features, orders, knots, straight in zip(*terms[:4], strict=True):
-        conditions, factors = [], []
+        conditions, factors, filled = [], [], []
         for feature, order, knot in zip(features, orders, knots, strict=True):
             if feature < 0:
                 continue
             column, level = encoder.features[feature]
             name, span = encoder.columns[column].name, terms.span[feature]
+            fill = encoder.columns[column].fill if encoder.columns[column].may_be_missing else None
             if level is not None:
-                conditions.append(f"{name} = {level}")
+                conditions.append(f"{name} is missing" if level == MISSING else f"{name} = {level}")
             elif order == 0:
-                conditions.append(f"{name} ≥ {format_knot(knot, span)}")
+                condition = f"{name} ≥ {format_knot(knot, span)}"
+                is_on = fill is not None and fill >= knot
+                conditions.append(f"({condition} or is missing)" if is_on else condition)
             else:
                 shifted = f"{name} {'+' if knot < 0 else '−'} {format_knot(abs(knot), span)}"
                 factors.append(
                     f"({shifted})" + ("" if straight else "₊") + ("²" if order == 2 else "")
                 )
-        described.append(" if ".join(filter(None, [" × ".join(factors), " and ".join(conditions)])))
+                if fill is not None and fill > knot:
+                    filled.append(f", taking a missing {name} as {format_knot(fill, span)}")
+        parts = filter(None, [" × ".join(factors), " and ".join(conditions)])
+        described.append(" if ".join(parts) + "".join(filled))
     return described
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
-from hal.common.arrays import Floats, Table
+from hal.common.arrays import Floats, Table, Vector
 from hal.common.errors import InputError
-from hal.common.vectors import finite_vector, first_row
+from hal.common.vectors import as_floats, first_row, refuse_rows
 
 
 def by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:
@@ -22,9 +22,15 @@ def numeric(X: Table) -> Floats:
         array = X
     else:
         array = check_array(X, dtype=np.float64, ensure_all_finite=False)
-    if not np.isfinite(array).all():
+    if np.isinf(array).any():
         for j, column in enumerate(array.T):
-            finite_vector(f"X column {j}", column, len(column))
+            numbers_or_gaps(f"X column {j}", column)
+    return array
+
+
+def numbers_or_gaps(name: str, values: Vector) -> Floats:
+    array = as_floats(name, values, np.shape(values)[0])
+    refuse_rows(name, values, np.isinf(array), "must not be infinite (use NaN for a missing value)")
     return array
 
 

@@ -13,7 +13,7 @@ Alphas fall from the largest that admits a term (`path`), each starting from the
 At one alpha, *rounds* (`rounds.run_rounds`) repeat these steps:
 
 1. Compute the fitted values and residuals, by running the basis's scan backwards
-   (`hal.basis.scan.accumulate`).
+   (`evaluation.predict`). A few steps are added up from their bits instead.
 2. Compute g for every column at once, by running it forwards (`hal.basis.scan.correlate`). A
    step's g is the sum of the residuals at or above its knot, so this takes a few additions for
    each row and section, and no matrix (`hal.basis.plan`).
@@ -28,7 +28,8 @@ At one alpha, *rounds* (`rounds.run_rounds`) repeat these steps:
 
 Under squared error step 5 is exact. Under another loss it is a Newton step on a quadratic model,
 whose factor is reused until it stops cutting the violation quickly; a step that raises the
-objective is undone and damped.
+objective is undone and damped. Cox's loss and the multinomial have Hessians that are not diagonal
+(`coupled`), and take the same steps.
 
 The folds of a cross-validation and the fit to all rows are *lanes*. Up to eight share each scan,
 as the elements of one vector instruction, and threads take groups of lanes (`lockstep`). No lane

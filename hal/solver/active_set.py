@@ -7,7 +7,15 @@ import numpy as np
 from hal.common.arrays import Floats, Integers
 from hal.common.jit import helper
 from hal.common.simd import LANES, aligned_zeros
-from hal.solver.cholesky import delete, pivot, project, row_start, solve_panels
+from hal.solver.cholesky import (
+    DEPTH,
+    back_substitute,
+    delete,
+    pivot,
+    project,
+    row_start,
+    solve_panels,
+)
 
 #: A batch's columns are solved LANES at a time, as *panels*. A wider batch would save scans, but
 #: most of its extra columns are near-copies of others in it, and never enter.
@@ -122,12 +130,14 @@ def descend(active: ActiveSet, size: int, batch: Batch) -> int:
     while True:
         length, blocking = 1.0, -1
         for i in range(size - 1, -1, -1):
-            at = row_start(len(solved), i) + i
-            row, known = active.factor[at + 1 :], direction[i + 1 : size]
-            total = 0.0
-            for j in range(len(known)):
-                total += row[j] * known[j]
-            direction[i] = (solved[i] - total) / active.factor[at]
+            # Every fourth row, take off what the entries already known give to the next four.
+            known = size - (size - 1 - i) // DEPTH * DEPTH
+            if i == known - 1:
+                back_substitute(active.factor, size, known, solved, direction)
+            at = row_start(len(solved), i)
+            for j in range(i + 1, known):
+                direction[i] -= active.factor[at + j] * direction[j]
+            direction[i] /= active.factor[at + i]
             if sign[i] * direction[i] < 0:
                 room = max(-coef[i] / direction[i], 0.0)
                 if room < length * (1 - TIE):

@@ -15,7 +15,8 @@ from hal.common.jit import helper, kernel
 from hal.common.simd import LANES, load, multiply, multiply_add, splat, store, subtract
 
 _SMALLEST_PIVOT = 1e-12  # squared, relative to the column's own squared norm
-_DEPTH = 4  # rows of the factor applied in one pass over a panel; `solve_panels` is written for 4
+#: Rows of the factor that are applied in one pass. The loops below are written out for 4.
+DEPTH = 4
 
 
 def factor_length(capacity: int) -> int:
@@ -40,8 +41,8 @@ def widen(memory: Floats, old_start: int, old: int, new_start: int, new: int) ->
 def solve_panels(factor: Floats, size: int, panels: Floats, n_panels: int) -> None:
     """Solve ``R.T @ x = panel`` in place, for ``panels`` (n_panels, capacity, LANES)."""
     capacity = panels.shape[1]
-    for top in range(0, size, _DEPTH):
-        bottom = min(top + _DEPTH, size)
+    for top in range(0, size, DEPTH):
+        bottom = min(top + DEPTH, size)
         for panel in range(n_panels):
             base = panel * panels.shape[1] * LANES
             for i in range(top, bottom):
@@ -71,6 +72,23 @@ def solve_panels(factor: Floats, size: int, panels: Floats, n_panels: int) -> No
                 value = multiply_add(b, splat(row_b[i]), value)
                 value = multiply_add(c, splat(row_c[i]), value)
                 store(panels, at, multiply_add(d, splat(row_d[i]), value))
+
+
+@helper
+def back_substitute(factor: Floats, size: int, known: int, target: Floats, x: Floats) -> None:
+    """In solving ``R @ x = target``, start the DEPTH entries before ``x[known:size]``."""
+    capacity, tail = len(target), x[known:size]
+    row_a = factor[row_start(capacity, known - 1) + known :]
+    row_b = factor[row_start(capacity, max(known - 2, 0)) + known :]
+    row_c = factor[row_start(capacity, max(known - 3, 0)) + known :]
+    row_d = factor[row_start(capacity, max(known - 4, 0)) + known :]
+    a = b = c = d = 0.0
+    for j in range(len(tail)):
+        a, b = a + row_a[j] * tail[j], b + row_b[j] * tail[j]
+        c, d = c + row_c[j] * tail[j], d + row_d[j] * tail[j]
+    for back, total in enumerate((a, b, c, d)):
+        if back < known:
+            x[known - 1 - back] = target[known - 1 - back] - total
 
 
 @helper

@@ -21,7 +21,7 @@ STATUS = np.dtype(
         ("total", "f8"),  # sum of training weights
         ("counted", "i8"),  # 1 if inner products are plain counts of rows
         ("stale", "i8"),  # 1 if the factor must be rebuilt
-        ("loss", "f8"),  # summed over the training rows; not kept under squared error
+        ("loss", "f8"),  # summed over the training rows; under squared error, the validation rows
         ("last_push", "f8"),  # the largest violation before the last step
         ("damping", "f8"),  # Newton steps are divided by this
         ("rebuilt", "i8"),  # 1 if the last step used a new factor
@@ -42,24 +42,29 @@ class Problem(NamedTuple):
 
     loss: int  # a `Loss.code`
     quadratic: bool
+    coupled: bool
     y: Floats  # (n_rows,)
+    time: Floats  # (n_rows,) under Cox's loss, and otherwise empty
     weight: Floats  # (n_rows,)
-    offset: Floats  # (n_rows,)
+    offset: Floats  # (n_predictors,) one for each row and output
     penalty: Floats  # (n_columns,) inf bars a column
     section_sign: Floats  # (n_sections,)
+    n_state: int  # numbers that describe a lane's curvature
     noise: float  # gradients below this are rounding error
 
 
 class Data(NamedTuple):
     """Each lane's rows, and arrays as long as the data or the basis."""
 
-    weight: Floats  # (n_rows, LANES) training weights
-    held_out: Integers  # (n_lanes, n_rows) times that each row validates
+    train: Integers  # (n_rows, LANES) times that each row trains
+    test: Integers  # (n_rows, LANES) and that it validates
     mask: Integers  # (n_lanes, n_words) training rows as bits
     allowed: Booleans  # (n_lanes, n_sections)
-    curvature: Floats  # (n_lanes, n_rows) the weights behind the factor
-    eta: Floats  # (n_rows, LANES)
-    residual: Floats  # (n_rows, LANES)
+    curvature: (
+        Floats  # (n_lanes, n_state) behind the factor; for most losses, a weight for each row
+    )
+    eta: Floats  # (n_predictors, LANES)
+    residual: Floats  # (n_predictors, LANES); under squared error, it overwrites eta
     gradient: Floats  # (n_columns, LANES) minus the summed loss's gradient
     peaks: Floats  # (n_runs, LANES) highest score in each run of neighbouring columns
     first_in_run: Integers  # (n_runs + 1,)

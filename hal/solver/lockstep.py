@@ -18,6 +18,7 @@ from hal.common.arrays import Booleans, Floats, Integers
 from hal.common.errors import InputError
 from hal.common.simd import LANES, aligned_zeros
 from hal.solver.active_set import HEADROOM, N_PANELS, make_batch
+from hal.solver.evaluation import make_single
 from hal.solver.lanes import SLOTS, STATUS, Data, Fits, Problem, make_fits
 from hal.solver.rounds import FINISHED, FULL, LEAD, NULL_ALPHA, Work, run_rounds
 from hal.solver.violators import split_into_runs
@@ -54,37 +55,40 @@ class _Group:
     def __init__(self, basis: Basis, problem: Problem, lanes: Sequence[Lane], largest: int) -> None:
         self.basis, self.problem, self.largest = basis, problem, largest
         n_rows, n_lanes = len(problem.y), len(lanes)
-        weight, runs = aligned_zeros(n_rows, LANES), split_into_runs(basis)
+        train, test = np.zeros((2, n_rows, LANES), np.int16)
+        eta, runs = aligned_zeros(len(problem.offset), LANES), split_into_runs(basis)
         self.status = np.zeros(n_lanes, STATUS)
         countable = problem.quadratic and len(basis.knot_bits) > 0
         for number, lane in enumerate(lanes):
-            lane_weight = weight[:, number] = problem.weight * lane.train
+            train[:, number], test[:, number] = lane.train, lane.test
+            lane_weight = problem.weight * lane.train
             self.status["total"][number] = lane_weight.sum()
             self.status["counted"][number] = countable and np.isin(lane_weight, (0, 1)).all()
         self.status["tolerance"] = [lane.tolerance for lane in lanes]
         self.status["size"] = self.status["stale"] = self.status["damping"] = 1
         self.status["saved_loss"] = self.status["last_push"] = np.inf
         self.data = Data(
-            weight=weight,
-            held_out=np.array([lane.test for lane in lanes]),
+            train=train,
+            test=test,
             mask=pack_rows(np.array([lane.train > 0 for lane in lanes])),
             allowed=np.array([lane.allowed for lane in lanes]),
-            curvature=np.zeros((n_lanes, n_rows)),
-            eta=aligned_zeros(n_rows, LANES),
-            residual=aligned_zeros(n_rows, LANES),
+            curvature=np.zeros((n_lanes, problem.n_state)),
+            eta=eta,
+            residual=eta if problem.quadratic else aligned_zeros(*eta.shape),
             gradient=aligned_zeros(len(problem.penalty), LANES),
             peaks=aligned_zeros(len(runs) - 1, LANES),
             first_in_run=runs,
             used=np.zeros(len(problem.section_sign), bool),
         )
         self._scratch, self._blocks = make_scratch(basis), make_blocks(N_PANELS)
+        self._single = make_single(problem)
         self._allocate(2 * HEADROOM, None)
         self.fits.coef[:, 0] = [lane.intercept for lane in lanes]
 
     def _allocate(self, capacity: int, old: Fits | None) -> None:
         self.fits = make_fits(len(self.status), capacity, old)
         batch, gradient = make_batch(self.fits.coef.shape[1]), np.zeros_like(self.fits.coef)
-        self.work = Work(self._scratch, self._blocks, batch, gradient)
+        self.work = Work(self._scratch, self._blocks, batch, self._single, gradient)
 
     def advance(self, alphas: Floats, stop: int, cancelled: threading.Event) -> None:
         while not cancelled.is_set():

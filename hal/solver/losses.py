@@ -4,13 +4,14 @@ import math
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, logit, xlogy
+from scipy.special import expit, logit, softmax, xlogy
 
 from hal.common.arrays import Floats
-from hal.common.jit import helper
+from hal.common.jit import helper, kernel
+from hal.solver.coupled import COX_STATE, cox_loss, multinomial_loss
 
 # Kernels cannot hold an object, so they pass its code to `pointwise`, and never read it.
-_GAUSSIAN, _BINOMIAL, _POISSON = range(3)
+_GAUSSIAN, _BINOMIAL, _POISSON, _MULTINOMIAL, _BRESLOW, _EFRON = range(6)
 _LARGEST_LOG = 300.0  # the exponential of this can still be squared and summed
 
 
@@ -20,22 +21,35 @@ class Loss:
     code: ClassVar[int] = _GAUSSIAN
     #: Whether one Newton step is exact, and the outcome may be centred and scaled.
     quadratic: ClassVar[bool] = True
+    #: Whether a term of the loss involves several linear predictors, as in `hal.solver.coupled`.
+    coupled: ClassVar[bool] = False
     #: Whether folds should share out the outcome's values evenly.
     stratified: ClassVar[bool] = False
     #: The share of the null risk below which a gain is not pursued.
     negligible: ClassVar[float] = 1e-12
+    #: What a needless parameter adds to the summed held-out loss. None is the mean loss itself.
+    parameter_cost: ClassVar[float | None] = None
+
+    def count_outputs(self, y: Floats) -> int:
+        """Return the number of linear predictors in a row."""
+        return 1
+
+    def count_state(self, y: Floats) -> int:
+        """Return how many numbers describe the curvature."""
+        return len(y) * self.count_outputs(y)
+
+    def start(self, mean: float, offset: float) -> float:
+        """Return an intercept to start from, given the mean outcome and the mean offset."""
+        return 0.0
 
     def mean(self, linear: Floats) -> Floats:
         return linear
-
-    def link(self, mean: Floats) -> Floats:
-        return mean
 
     def floor(self, y: Floats) -> Floats:
         """Return the loss of a perfect fit, which is taken off reported risks."""
         return np.zeros_like(y)
 
-    def is_degenerate(self, y: Floats) -> bool:
+    def is_degenerate(self, y: Floats, n_outputs: int) -> bool:
         """Say whether these outcomes' best intercept is infinite."""
         return False
 
@@ -46,10 +60,10 @@ class _LogLoss(Loss):
     def mean(self, linear: Floats) -> Floats:
         return expit(linear)
 
-    def link(self, mean: Floats) -> Floats:
-        return logit(mean)
+    def start(self, mean: float, offset: float) -> float:
+        return float(logit(mean) - offset)
 
-    def is_degenerate(self, y: Floats) -> bool:
+    def is_degenerate(self, y: Floats, n_outputs: int) -> bool:
         return bool(y.all() or not y.any())
 
 
@@ -59,17 +73,56 @@ class _Poisson(Loss):
     def mean(self, linear: Floats) -> Floats:
         return np.exp(linear)
 
-    def link(self, mean: Floats) -> Floats:
-        return np.log(mean)
+    def start(self, mean: float, offset: float) -> float:
+        return float(np.log(mean) - offset)
 
     def floor(self, y: Floats) -> Floats:
         return y - xlogy(y, y)
 
-    def is_degenerate(self, y: Floats) -> bool:
+    def is_degenerate(self, y: Floats, n_outputs: int) -> bool:
         return not y.any()
 
 
-LOSSES = {"squared_error": Loss(), "log_loss": _LogLoss(), "poisson": _Poisson()}
+class _Multinomial(Loss):
+    """The outcome is a class, numbered from 0, and each class has a linear predictor."""
+
+    code, quadratic, coupled, stratified, negligible = _MULTINOMIAL, False, True, True, 1e-4
+
+    def count_outputs(self, y: Floats) -> int:
+        return int(y.max()) + 1
+
+    def mean(self, linear: Floats) -> Floats:
+        return softmax(linear, axis=-1)
+
+    def is_degenerate(self, y: Floats, n_outputs: int) -> bool:
+        return len(np.unique(y)) < n_outputs
+
+
+class _Breslow(Loss):
+    """Cox's partial likelihood. The outcome is the event, and the mean is the log hazard ratio."""
+
+    code, quadratic, coupled, stratified, negligible = _BRESLOW, False, True, True, 1e-5
+    parameter_cost = 0.5
+
+    def count_state(self, y: Floats) -> int:
+        return COX_STATE * len(y)
+
+    def is_degenerate(self, y: Floats, n_outputs: int) -> bool:
+        return not y.any()
+
+
+class _Efron(_Breslow):
+    code = _EFRON
+
+
+LOSSES = {
+    "squared_error": Loss(),
+    "log_loss": _LogLoss(),
+    "poisson": _Poisson(),
+    "multinomial": _Multinomial(),
+    "breslow": _Breslow(),
+    "efron": _Efron(),
+}
 
 
 @helper
@@ -84,3 +137,21 @@ def pointwise(code: int, y: float, eta: float) -> tuple[float, float, float]:
         mean = math.exp(min(eta, _LARGEST_LOG))
         return mean - y * min(eta, _LARGEST_LOG), y - mean, mean
     return (y - eta) ** 2 / 2, y - eta, 1.0
+
+
+@kernel
+def summed_loss(
+    code: int, y: Floats, time: Floats, eta: Floats, weight: Floats, residual: Floats, state: Floats
+) -> float:
+    """Return any loss's weighted sum, and write minus its slopes to ``residual``."""
+    if code == _MULTINOMIAL:
+        return multinomial_loss(y, eta, weight, residual, state)
+    if code in (_BRESLOW, _EFRON):
+        return cox_loss(y, time, code == _EFRON, eta, weight, residual, state)
+    total = 0.0
+    for i in range(len(y)):
+        residual[i] = 0.0
+        if weight[i] > 0:
+            loss, error, _ = pointwise(code, y[i], eta[i])
+            total, residual[i] = total + weight[i] * loss, weight[i] * error
+    return total

@@ -9,7 +9,9 @@ from scipy.optimize import brentq
 from sklearn.exceptions import ConvergenceWarning
 
 from hal.basis.layout import Layout
+from hal.basis.scan import accumulate, make_scratch
 from hal.common.arrays import Booleans, Floats
+from hal.common.simd import LANES, aligned_zeros
 from hal.solver.lockstep import MAX_STRIDE, Lockstep, Solution
 from hal.solver.stopping import LAST_END, USUAL_END, StoppingRule, clear_rise, falling_alphas
 from hal.solver.task import Task
@@ -29,6 +31,7 @@ class Goal:
     cross_validate: bool = True
     early_stopping: bool = True
     min_support: int = 1
+    keep_folds: bool = False  # whether to keep the folds' solutions at every alpha
     threads: int = 1
     report: Callable[[str], None] = lambda _: None
 
@@ -45,6 +48,7 @@ class Trace:
     best: int = -1  # index of the lowest cross-validated risk, or else of the last alpha
     best_risk: float = np.inf
     best_by_lane: list[Solution] = field(default_factory=list)
+    by_lane: list[list[Solution]] = field(default_factory=list)  # by alpha, if they are kept
     cut_short: bool = False  # the risk was still falling at the last of the alphas given
 
     def add(self, alpha: float, solution: Solution) -> None:
@@ -54,6 +58,23 @@ class Trace:
 
     def norm(self, solution: Solution) -> float:
         return float((self.penalty[solution.columns] * np.abs(solution.coef)).sum())
+
+
+def fitted_values(task: Task, layout: Layout, solutions: Sequence[Solution]) -> Floats:
+    """Return each solution's linear predictors in the task's rows, without the offset."""
+    basis, scratch = layout.basis, make_scratch(layout.basis)
+    values = np.empty((len(solutions), len(task.offset)))
+    for first in range(0, len(solutions), LANES):
+        coef, used = (
+            aligned_zeros(len(basis.column_cell), LANES),
+            np.zeros(len(layout.sections), bool),
+        )
+        for lane, (columns, entries) in enumerate(group := solutions[first : first + LANES]):
+            np.add.at(coef[:, lane], columns, entries)
+            used[basis.column_section[columns]] = True
+        accumulate(basis, coef, used, scratch, out := aligned_zeros(len(task.offset), LANES))
+        values[first : first + LANES] = out.T[: len(group)]
+    return values
 
 
 def trace_path(task: Task, layout: Layout, goal: Goal, allowed: Booleans | None = None) -> Trace:
@@ -114,7 +135,7 @@ def _cross_validate(
     solver: Lockstep, trace: Trace, alphas: list[float], top: float, task: Task, goal: Goal
 ) -> None:
     rise = clear_rise(trace.layout.most_spline_knots) if goal.early_stopping else np.inf
-    rule = StoppingRule(alphas, task.n_rows, rise, task.loss.negligible)
+    rule = StoppingRule(alphas, task.n_rows, rise, task.loss)
     sizes, floors = task.fold_sizes(), task.fold_floors()
     given = goal.alphas is not None
     stride = (lambda: MAX_STRIDE) if given else (lambda: rule.safe_stride(MAX_STRIDE))
@@ -123,6 +144,7 @@ def _cross_validate(
         risk = float(excess.sum() / sizes.sum())
         trace.add(alpha, solutions[0])
         trace.risks.append(excess / sizes)
+        trace.by_lane += [solutions] * goal.keep_folds
         done = rule.is_done(risk)
         if rule.best == len(trace.alphas) - 1:
             trace.best, trace.best_risk, trace.best_by_lane = rule.best, risk, solutions

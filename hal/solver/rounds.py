@@ -12,13 +12,20 @@ import numpy as np
 
 from hal.basis.gram import Blocks, counted_products, weighted_products
 from hal.basis.layout import Basis
-from hal.basis.scan import Scratch, accumulate, correlate
+from hal.basis.scan import Scratch, correlate
 from hal.common.arrays import Floats
 from hal.common.jit import helper, integer, kernel
-from hal.common.simd import LANES, load, multiply, splat, store, subtract
+from hal.common.simd import LANES, splat, store
 from hal.solver.active_set import HEADROOM, MAX_BATCH, ActiveSet, Batch, admit, descend
+from hal.solver.evaluation import (
+    Single,
+    coupled_products,
+    find_residuals,
+    held_out_loss,
+    note_curvature,
+    predict,
+)
 from hal.solver.lanes import SLOTS, Data, Fits, LaneStatus, Problem, Statuses
-from hal.solver.losses import pointwise
 from hal.solver.violators import find_peaks, nominate
 
 FINISHED, UNFINISHED, FULL = range(3)
@@ -29,7 +36,6 @@ LEAD = 2
 _ROUND_LIMIT = 300  # per alpha, plus one for each active column; past it, the fit is uncertified
 # A step on a reused factor must cut the worst violation to this share, or the factor is rebuilt.
 _CONTRACTION = 0.15
-_LEAST_CURVATURE = 1e-12  # keeps the factor positive where fitted probabilities reach 0 or 1
 _ROUNDING = 1e-11  # a relative rise in the objective this small is no overshoot
 _BRAKE = 8.0  # multiplies the damping when even a new factor overshoots; each good step halves it
 # A batch gains a panel for each so many active columns: a large fit takes in many terms at each
@@ -43,6 +49,7 @@ class Work(NamedTuple):
     scratch: Scratch
     blocks: Blocks
     batch: Batch
+    single: Single
     gradient: Floats  # (n_lanes, capacity) of the active columns
 
 
@@ -73,7 +80,8 @@ def run_rounds(
                 return FULL
         if not waiting:
             return FINISHED
-        _evaluate(basis, problem, data, fits, status, work.scratch)
+        predict(basis, problem, data, fits, status, work.scratch, work.blocks)
+        find_residuals(problem, data, status, work.single)
         correlate(basis, data.residual, work.scratch, data.gradient)
         for lane in range(len(status)):
             for i in range(status[lane]["size"]):
@@ -109,6 +117,9 @@ def run_rounds(
                     counted_products(
                         basis, columns, count, data.mask[lane], work.blocks, batch.panels
                     )
+                elif count and problem.coupled:
+                    room = work.single, work.blocks, batch.panels
+                    coupled_products(basis, problem, data, lane, columns, count, *room)
                 elif count:
                     weight = data.curvature[lane]
                     weighted_products(basis, columns, count, weight, work.blocks, batch.panels)
@@ -117,41 +128,6 @@ def run_rounds(
                     break
             state["size"] = descend(active, built, batch)
     return UNFINISHED
-
-
-@helper
-def _evaluate(
-    basis: Basis, problem: Problem, data: Data, fits: Fits, status: Statuses, scratch: Scratch
-) -> None:
-    """Compute every lane's linear predictor, weighted residual and (if not Gaussian) loss."""
-    coef = data.gradient  # borrowed: the scan that follows overwrites it
-    for section in range(len(data.used)):
-        data.used[section] = False
-    for lane in range(len(status)):
-        for i in range(status[lane]["size"]):
-            section = basis.column_section[fits.columns[lane, i]]
-            if not data.used[section]:
-                data.used[section] = True
-                for column in range(basis.first_column[section], basis.first_column[section + 1]):
-                    store(coef, column * LANES, splat(0.0))
-            coef[fits.columns[lane, i], lane] = fits.coef[lane, i]
-    for i in range(len(problem.y)):
-        store(data.eta, i * LANES, splat(problem.offset[i]))
-    accumulate(basis, coef, data.used, scratch, data.eta)
-
-    if problem.quadratic:
-        for i in range(len(problem.y)):
-            errors = subtract(splat(problem.y[i]), load(data.eta, i * LANES))
-            store(data.residual, i * LANES, multiply(errors, load(data.weight, i * LANES)))
-        return
-    for lane in range(len(status)):
-        total = 0.0
-        for i in range(len(problem.y)):
-            if data.weight[i, lane] > 0:
-                loss, error, _ = pointwise(problem.loss, problem.y[i], data.eta[i, lane])
-                total += data.weight[i, lane] * loss
-                data.residual[i, lane] = data.weight[i, lane] * error
-        status[lane]["loss"] = total
 
 
 @helper
@@ -199,16 +175,17 @@ def _judge(
         )
         solved = n_new == 0
     if solved or state["rounds"] > _ROUND_LIMIT + size:
-        _record(problem, data, fits, lane, state, not solved)
+        risk = (
+            state["loss"] if problem.quadratic else held_out_loss(problem, data, lane, work.single)
+        )
+        _record(fits, lane, state, risk, not solved)
         state["position"] += 1
         state["rounds"] = 0
         if state["position"] == len(alphas):
             state["last_push"] = np.inf
             return False
     if state["stale"] and not state["counted"]:
-        for i in range(len(problem.y)):
-            curvature = pointwise(problem.loss, problem.y[i], data.eta[i, lane])[2]
-            data.curvature[lane, i] = data.weight[i, lane] * max(curvature, _LEAST_CURVATURE)
+        note_curvature(problem, data, lane, work.single)
     return True
 
 
@@ -252,17 +229,10 @@ def _set_up_step(
 
 
 @helper
-def _record(
-    problem: Problem, data: Data, fits: Fits, lane: int, state: LaneStatus, failed: bool
-) -> None:
+def _record(fits: Fits, lane: int, state: LaneStatus, risk: float, failed: bool) -> None:
     slot = state["position"] % SLOTS
     for i in range(fits.coef.shape[1]):
         in_use = i < state["size"]
         fits.done_columns[lane, slot, i] = fits.columns[lane, i] if in_use else 0
         fits.done_coef[lane, slot, i] = fits.coef[lane, i] if in_use else 0.0
-    risk = 0.0
-    for i in range(len(problem.y)):
-        if data.held_out[lane, i] > 0:
-            loss = pointwise(problem.loss, problem.y[i], data.eta[i, lane])[0]
-            risk += data.held_out[lane, i] * problem.weight[i] * loss
     fits.done_risk[lane, slot], fits.done_failed[lane, slot] = risk, failed

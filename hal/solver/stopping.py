@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from hal.common.limits import check_limit
+from hal.solver.losses import Loss
 
 #: A whole path ends at this share of its first alpha, unless the risk is still falling there.
 USUAL_END = 1e-4
@@ -32,18 +33,17 @@ def clear_rise(spline_knots: int) -> float:
 class StoppingRule:
     """Follows the risk along a falling sequence of alphas."""
 
-    def __init__(
-        self, alphas: Sequence[float], n_rows: float, rise: float, negligible: float
-    ) -> None:
+    def __init__(self, alphas: Sequence[float], n_rows: float, rise: float, loss: Loss) -> None:
         """``rise`` is the `clear_rise` that ends the path early, or infinity for the whole path."""
         self._alphas, self._n_rows, self._rise = alphas, n_rows, rise
-        self._negligible = negligible
+        self._negligible, self._cost = loss.negligible, loss.parameter_cost
         self._risks: list[float] = []
         self.best = 0
 
     def _target(self) -> float:
         """Return the alpha that the path must reach before the present minimum can stand."""
-        weak = self._risks[self.best] > (1 - _CLEAR_GAIN) * self._risks[0]
+        null = self._risks[0]
+        weak = null - self._risks[self.best] < _CLEAR_GAIN * (self._cost or null)
         return self._alphas[self.best] * (_PAST_WEAK_MINIMUM if weak else _PAST_MINIMUM)
 
     def safe_stride(self, most: int) -> int:
@@ -63,7 +63,8 @@ class StoppingRule:
         alpha, lowest = self._alphas[position], self._risks[self.best]
         if alpha <= USUAL_END * self._alphas[0] * (1 + 1e-9) and not self.is_falling():
             return True
-        risen = risk - lowest > lowest * self._rise / self._n_rows and risk > self._risks[-2]
+        clear = (self._cost or lowest) * self._rise / self._n_rows
+        risen = risk - lowest > clear and risk > self._risks[-2]
         return risen and alpha <= self._target()
 
     def is_falling(self) -> bool:

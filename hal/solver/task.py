@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hal.basis.layout import Layout, Rows
+from hal.basis.layout import Layout, Section
+from hal.basis.rows import Rows
 from hal.basis.scan import count_support
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.solver.lanes import Problem
 from hal.solver.lockstep import Lane
-from hal.solver.losses import Loss
+from hal.solver.losses import Loss, summed_loss
 
 Fold = tuple[Integers, Integers]
 
@@ -34,10 +35,13 @@ class Task:
         offset: Floats,
         loss: Loss,
         folds: Sequence[Fold],
+        time: Floats | None = None,
     ) -> None:
-        n_given = len(y)
-        order = _canonical_order(X, y, weight, offset)
+        """``time`` is for Cox's loss, whose rows are in order of it."""
+        n_given, self.n_outputs = len(y), loss.count_outputs(y)
+        order = _canonical_order([*([] if time is None else [time]), *X.T, y, weight, offset])
         order = order[weight[order] > 0]
+        self.time = np.zeros(0) if time is None else time[order]
         y, weight, offset = y[order], _simplest_weights(weight[order]), offset[order]
         whole = np.array_equal(weight, np.round(weight))
         #: The number of rows, with whole-number weights counted as repeats.
@@ -51,7 +55,7 @@ class Task:
             unit = (y - self.centre) / spread
             self.scale = float(spread * np.sqrt(np.average(unit**2, weights=weight))) or 1.0
             y = (y - self.centre) / self.scale
-        self.y, self.offset = y, offset
+        self.y, self.offset = y, np.tile(offset, self.n_outputs)
         uses = (
             [np.bincount(part, minlength=n_given)[order].astype(np.int16) for part in fold]
             for fold in folds
@@ -60,20 +64,35 @@ class Task:
         self.folds = [
             (train, test)
             for train, test in uses
-            if train.any() and test.any() and not loss.is_degenerate(y[train > 0])
+            if train.any() and test.any() and not loss.is_degenerate(y[train > 0], self.n_outputs)
         ]
 
     def problem(self, layout: Layout, min_support: int) -> Problem:
         penalty = np.array([section.penalty for section in layout.sections], float)
         penalty = penalty[layout.basis.column_section]
+        for section, first in zip(layout.sections, layout.basis.first_column, strict=False):
+            if section.lowest != 1:
+                penalty[first] *= section.lowest
         if min_support > 1:
             penalty[(count_support(layout.basis) < min_support) & (penalty > 0)] = np.inf
         sign = np.array([section.sign for section in layout.sections], float)
         noise = _NOISE * max(1.0, float(self.y.mean()))
-        loss = self.loss
-        return Problem(
-            loss.code, loss.quadratic, self.y, self.rows.weight, self.offset, penalty, sign, noise
-        )
+        loss, rows = self.loss, (self.y, self.time, self.rows.weight, self.offset)
+        kind = loss.code, loss.quadratic, loss.coupled
+        return Problem(*kind, *rows, penalty, sign, loss.count_state(self.y), noise)
+
+    def with_outputs(self, sections: Sequence[Section]) -> list[Section]:
+        """Give each output the sections. Adding to every class changes nothing, so the last has
+        only those that are penalised."""
+        if self.n_outputs == 1:
+            return list(sections)
+        last = self.n_outputs - 1
+        return [
+            section._replace(output=output)
+            for output in range(self.n_outputs)
+            for section in [Section((), penalty=0.0)] * (output > 0) + list(sections)
+            if section.penalty or output < last
+        ]
 
     def lanes(self, allowed: Booleans) -> list[Lane]:
         """Make the fit to all rows, then the folds, one lane for each row of ``allowed``."""
@@ -84,12 +103,38 @@ class Task:
         ):
             intercept = 0.0
             if not self.loss.quadratic:
-                weight = self.rows.weight * train
-                mean, offset = np.average([self.y, self.offset], axis=1, weights=weight)
-                intercept = float(self.loss.link(mean) - offset)
+                both = self.y, self.offset[: len(self.y)]
+                intercept = self.loss.start(*np.average(both, 1, self.rows.weight * train))
             tolerance = _FOLD_TOLERANCE if lanes else _FIT_TOLERANCE
             lanes.append(Lane(train, test, sections, intercept, tolerance))
         return lanes
+
+    def summed_loss(self, eta: Floats, uses: Integers) -> tuple[float, Floats]:
+        """Return the loss of rows that are used so many times, and minus its slopes."""
+        residual, state = np.empty(len(eta)), np.empty(self.loss.count_state(self.y))
+        rows = self.y, self.time, np.ascontiguousarray(eta), self.rows.weight * uses
+        return summed_loss(self.loss.code, *rows, residual, state), residual
+
+    def held_out_loss(self, eta: Floats, fold: int) -> tuple[float, Floats]:
+        """Return the same for a fold's validation rows, as the solver scores them."""
+        train, test = self.folds[fold]
+        if not len(self.time):
+            return self.summed_loss(eta, test)
+        (both, slopes), (without, less) = (self.summed_loss(eta, x) for x in (train + test, train))
+        return both - without, slopes - less
+
+    def thinned(self, stride: int) -> "Task":
+        """Return one row in every ``stride``, in the same folds, on this task's own scale."""
+        rows = slice(None, len(self.y), stride)
+        places = np.arange(len(self.y[rows]))
+        folds = [
+            (places.repeat(train[rows]), places.repeat(test[rows])) for train, test in self.folds
+        ]
+        kept = (array[rows] for array in (self.rows.X, self.y, self.rows.weight, self.offset))
+        X, y, weight, offset = kept
+        return Task(
+            X, y, weight, offset, self.loss, folds, self.time[rows] if len(self.time) else None
+        )
 
     def fold_sizes(self) -> Floats:
         return np.array([(self.rows.weight * test).sum() for _, test in self.folds])
@@ -99,8 +144,7 @@ class Task:
         return np.array([(floor * test).sum() for _, test in self.folds])
 
 
-def _canonical_order(X: Floats, *others: Floats) -> Integers:
-    keys = [*X.T, *others]
+def _canonical_order(keys: Sequence[Floats]) -> Integers:
     order = np.argsort(keys[0], kind="stable")
     tied = np.r_[False, np.diff(keys[0][order]) == 0]
     tied[:-1] |= tied[1:].copy()

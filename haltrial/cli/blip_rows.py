@@ -55,6 +55,10 @@ def read_blip_rows(table: Table, main: Main, columns: Columns) -> BlipRows:
             )
         frame = frame[available]
     refuse_empty(frame, used)
+    if gaps := [f"{name} ({n:,})" for name, n in frame[used].isna().sum().items() if n]:
+        table.notes.append(
+            f"Rows with missing covariates are kept, and flagged: {', '.join(gaps)}."
+        )
     if data.time is None:
         # Independent rows have no order, so the file's order is not allowed to pick the folds.
         keys = [data.outcome, data.treatment, *sorted(used, key=str.casefold)]

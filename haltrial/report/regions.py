@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.tree import DecisionTreeClassifier
 
 from hal.common.arrays import Booleans, Floats
-from hal.models.encoding import Encoder
+from hal.models.encoding import MISSING, Encoder
 
 if TYPE_CHECKING:
     from sklearn.tree._tree import Tree
@@ -69,7 +69,8 @@ def _describe_case(case: _Case, encoder: Encoder, X: Floats) -> str:
         column, level = encoder.features[feature]
         name, values = encoder.columns[column].name, np.unique(X[:, feature])
         if level is not None:
-            parts.append(f"{name} is {'' if feature in case.above else 'not '}{level}")
+            shown = "missing" if level == MISSING else level
+            parts.append(f"{name} is {'' if feature in case.above else 'not '}{shown}")
         elif len(values) == 2:
             parts.append(f"{name} is {values[int(feature in case.above)]:g}")
         else:
@@ -78,4 +79,10 @@ def _describe_case(case: _Case, encoder: Encoder, X: Floats) -> str:
                 if feature in cuts:
                     edge = rounded(values[int(cuts[feature]) + 1], unit, up=sign == "≥")
                     parts.append(f"{name} {sign} {edge}")
+        # A missing number was sorted as its column's median. Its flag is the next feature.
+        described = encoder.columns[column]
+        if level is None and described.may_be_missing and feature + 1 not in case.below:
+            rank = np.searchsorted(values, described.fill or 0.0)
+            if case.above.get(feature, -1) < rank < case.below.get(feature, np.inf):
+                parts[-1] += " (or missing)"
     return " and ".join(parts)

@@ -110,6 +110,11 @@ def tell(blip: Blip, X: pd.DataFrame, words: Words, level: float) -> Story:
     if covariates:
         status = _status(blip.profile(rows, rows[covariates], level), words)
         sentences = _when(blip, rows, covariates, status, words, level)
+        column = rows[covariates[0]]
+        if len(covariates) == 1 and column.dtype.kind == "f" and column.isna().any():
+            verb = _VERBS.get(status[column.isna().argmax()])
+            said = f"{words.treatment} {verb}" if verb else "its effect is not yet known"
+            sentences.append(f"Where {column.name} is missing, {said}.")
     else:
         status = _status(np.array([blip.average_effect_.conf_int(level)]).T, words)
         average = f"On average, {words.treatment} {_VERBS.get(status[0])}."
@@ -163,7 +168,7 @@ def _when(
     sentences, subject = [], words.treatment[0].upper() + words.treatment[1:]
     for kind, condition in where.items():
         share = (status == kind).mean()
-        if share > 1 - _NEGLIGIBLE:
+        if share > 1 - _NEGLIGIBLE and rows[covariates].isna().mean().max() < _NEGLIGIBLE:
             return [f"{subject} {_VERBS[kind]} in nearly every situation seen.", f"{varying}."]
         how = f"when {condition}" if condition else f"in {share:.0%} of the situations seen"
         sentences.append(f"{subject} {_VERBS[kind]} {how}.")
@@ -186,7 +191,7 @@ def _by_level(curve: Curve, status: Integers, _: pd.Series) -> tuple[dict[int, s
 
 def _by_range(curve: Curve, status: Integers, column: pd.Series) -> tuple[dict[int, str], str]:
     """Describe each stretch of the curve. A known one's ends are rounded inwards."""
-    values, seen = np.array(curve.values, float), column.to_numpy(float)
+    values, seen = np.array(curve.values, float), column.dropna().to_numpy(float)
     known = pd.Series(status).where(status != UNKNOWN)
     # A brief dip between two stretches of one kind is not worth a reader's attention.
     reach = int(_BRIEF * len(status)) + 1

@@ -53,12 +53,16 @@ def assert_optimal(model, X, y, basis, weight=None, penalty=1.0, sign=0, **optio
     """
     weight = np.ones(len(y)) if weight is None else np.asarray(weight)
     residual = weight * (y - fitted_mean(model, X, **options)) / weight.sum()
-    alpha, slack = model.alpha_, 1e-9 * (1 + np.abs(y).max())
-    gradient = basis.T @ residual
+    assert_stationary(model, X, residual, basis, penalty, sign, 1e-9 * (1 + np.abs(y).max()))
+
+
+def assert_stationary(model, X, residual, basis, penalty=1.0, sign=0, slack=2e-9):
+    """The same, given minus the mean loss's slope in each row's predictor, or in each class's."""
+    alpha, gradient = model.alpha_, basis.T @ residual
     pull = np.where(np.asarray(sign) == 0, np.abs(gradient), sign * gradient)
-    assert abs(residual.sum()) <= slack
+    assert np.abs(residual.sum(axis=0)).max() <= slack
     assert np.all(pull <= alpha * np.asarray(penalty) * (1 + 1e-6) + slack)
-    paid = model.coef_ @ (model.evaluate_terms(X).T @ residual)
+    paid = (model.coef_.T * (model.evaluate_terms(X).T @ residual)).sum()
     assert abs(paid - alpha * model.l1_norm_) <= 1e-6 * alpha * model.l1_norm_ + slack * (
         1 + model.l1_norm_
     )

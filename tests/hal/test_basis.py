@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from hal.basis.evaluate import evaluate
 from hal.basis.knots import quantile_knots
-from hal.basis.layout import Layout, Recipe, Rows, Section
+from hal.basis.layout import Layout, Recipe, Section
+from hal.basis.rows import Rows
 from hal.basis.scan import correlate, make_scratch
 from tests.hal.reference import all_sections
 

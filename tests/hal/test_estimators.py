@@ -261,10 +261,8 @@ def test_bad_arguments_are_named(people, options, message):
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("age", np.nan, "'age'.*NaN in row 7"),
         ("age", np.inf, "'age'.*inf in row 7"),
         ("age", "old", "'old' in row 7"),
-        ("site", None, "'site'.*missing.*row 7"),
     ],
 )
 def test_bad_cells_are_named(people, column, value, message):

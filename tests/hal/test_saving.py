@@ -157,3 +157,21 @@ def test_a_range_that_overflows_fits_as_steps_and_is_otherwise_refused(rng):
         model.save("model.json")
     with pytest.raises(InputError, match="too wide for splines"):
         HALRegressor(smoothness=1).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("outcomes", "predict"), ("classes", "predict_proba"), ("cox", "predict_survival_function")],
+)
+def test_stored_averages_with_missing_covariates_still_open(name, method):
+    expected = json.loads((FIXTURES / "models_v3_expected.json").read_text())
+    found = getattr(load(FIXTURES / f"{name}_v3.json"), method)(pd.DataFrame(expected["X"]))
+    np.testing.assert_allclose(found, expected[name], rtol=1e-10)
+
+
+def test_an_old_model_stays_one_lasso_and_refuses_a_gap_that_it_cannot_fill():
+    model = load(FIXTURES / "regressor_v2.json")
+    X = pd.DataFrame(json.loads((FIXTURES / "models_v1_expected.json").read_text())["X"])
+    assert model.average is False
+    with pytest.raises(ValueError, match="too old to fill it"):
+        model.predict(X.mask(X.map(np.isreal)))

@@ -61,9 +61,9 @@ def test_a_trial_starts_from_a_file_an_export_or_a_trial(haltrial):
     new = f"trial new t.db --protocol {STUDY}"
     assert "--propensity" in haltrial(f"{new} --pilot p.csv --treatment arm").err
     assert "--pilot" in haltrial(f"{new} --treatment arm").err
-    assert haltrial(f"{new} --pilot p.csv --treatment arm --propensity 0.5").code == 0
+    assert haltrial(f"{new} --pilot p.csv --treatment arm --propensity 0.5 --seed 1").code == 0
     with Trial.open("t.db") as trial:
-        for name in "ab" * 6:
+        for name in "ab" * 30:
             assert trial.assign({"stress": 5, "place": "home"}, participant=name).propensity == 0.9
             trial.record(3, participant=name)
     haltrial("trial export t.db -o t.csv")
@@ -71,7 +71,7 @@ def test_a_trial_starts_from_a_file_an_export_or_a_trial(haltrial):
     for name in ("t.csv", "t.db"):
         assert haltrial(f"trial new {name}.db --protocol {STUDY} --pilot {name}").code == 0
         pilots.append(haltrial(f"trial export {name}.db --history").json[0]["people"])
-    assert pilots[0] == pilots[1] and [*map(len, pilots[0])] == [6, 6]
+    assert pilots[0] == pilots[1] and [*map(len, pilots[0])] == [30, 30]
 
 
 def test_a_pilot_that_may_be_noise_is_not_promised_power(haltrial):

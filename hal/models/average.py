@@ -1,0 +1,185 @@
+"""The default fit: an average of lassos on steps and on splines, with sections grown as needed.
+
+Each fold chooses its sections from its own training rows, so that its validation rows stay unseen.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hal.common.arrays import Floats
+from hal.common.threads import one_thread
+from hal.models.screening import Screen
+from hal.models.search import HIGHEST_DEGREE, Candidate, Searcher
+from hal.models.stacking import Member, Stack, stack
+from hal.models.structure import Features, Structure
+from hal.solver.losses import Loss
+from hal.solver.path import Goal
+from hal.solver.task import Fold, Task
+
+# The constants were chosen on the tuning sets of benchmarks/studies/real_sets.py.
+STEP = 0.75  # between alphas; the risk is flat near its minimum, and averaging smooths the rest
+_PULL, _FINAL_PULL = 15.0, 2.0  # towards equal weights; after a race there are rows enough
+_RACE_ROWS, _RACE_GROWTH = 2500, 25  # a race has this many rows, or this times √n if that is more
+_FINAL_SHARE, _RESCANS = 0.2, 2  # of the race's average, that takes a smoothness on to all rows
+_VALIDATION_ROWS, _FEWEST_FOLDS = 10_000, 3
+_ROWS_PER_EVENT = 5  # a study is worth at most this many rows for each of its rarest class
+# In a small study, the features that matter most get all their products, noticed or not.
+_HUNCHES = {2: 7, 3: 4}
+_FALSE_SMALL, _FALSE_RACE, _FALSE_LATE = 3.0, 0.1, 0.02  # sections let in by chance
+_MOST_SCREENED = {1: math.inf, 2: 400, 3: 10}  # features
+# In a large or wide study, richer fits leave out the features whose own effect is within this many
+# standard errors of nothing.
+_WIDE, _NOTICED = 30, 3.0
+_GAIN = 2.0  # in held-out log-likelihood, that earns triples a try, and then a place
+_SMOOTH = 5.0  # the same, that hinges must gain over steps for squared hinges to be tried
+_TRIPLED_SHARE = 0.25  # of the average, that steps or hinges need for their triples to be tried
+
+
+def _worth(y: Floats, loss: Loss) -> int:
+    if not loss.stratified:
+        return len(y)
+    # Censored rows are no class: it is the events that count.
+    counts = [y.sum()] if loss.parameter_cost else np.unique(y, return_counts=True)[1]
+    return int(min(len(y), _ROWS_PER_EVENT * min(counts)))
+
+
+def enough_folds(folds: list[Fold], y: Floats, loss: Loss) -> list[Fold]:
+    """Keep as many of a large study's folds as it takes to choose alpha."""
+    needed = math.ceil(len(folds) * _VALIDATION_ROWS / max(_worth(y, loss), 1))
+    return folds[: max(needed, _FEWEST_FOLDS)]
+
+
+def average(task: Task, structure: Structure, goal: Goal) -> Stack:
+    goal, worth = replace(goal, keep_folds=True), _worth(task.y, task.loss)
+    stride = int(worth / max(_RACE_ROWS, _RACE_GROWTH * math.sqrt(worth)))
+    with one_thread():
+        if stride > 1:
+            part = task.thinned(stride)
+            if (len(part.folds), part.n_outputs) == (len(task.folds), task.n_outputs):
+                race = _Grower(part, structure.on(part), goal, _PULL).explore(is_small=False)
+                race = stack(part, race.members, _FINAL_PULL)
+                return _Grower(task, structure, goal, _FINAL_PULL).finish(race)
+        return _Grower(task, structure, goal, _PULL).explore(is_small=len(task.y) < 2 * _RACE_ROWS)
+
+
+def _by_orders(found: Stack) -> dict[tuple[int, ...], list[tuple[Candidate, float]]]:
+    """Group the members that have some weight by their smoothness."""
+    groups: dict[tuple[int, ...], list[tuple[Candidate, float]]] = {}
+    for candidate, weight in found.weighted():
+        if weight:
+            groups.setdefault(tuple(candidate.recipe.orders), []).append((candidate, weight))
+    return groups
+
+
+class _Grower:
+    def __init__(self, task: Task, structure: Structure, goal: Goal, pull: float) -> None:
+        self._task, self._structure, self._pull = task, structure, pull
+        self._searcher = Searcher(task, structure, goal, balanced=True)
+        self._grows = structure.listed is None and structure.max_degree is None
+        self._uses = [np.ones(len(task.y), np.int16), *(train for train, _ in task.folds)]
+
+    def _stack(self, old: list[Member], new: list[Candidate]) -> Stack:
+        members = [*old, *(Member.of(self._task, one) for one in new)]
+        return stack(self._task, members, self._pull)
+
+    def explore(self, is_small: bool) -> Stack:
+        """Fit steps and hinges without products, and then richer bases while they help."""
+        structure, searcher = self._structure, self._searcher
+        kinds = [structure.uniform_orders(order) for order in range(1 + structure.can_bend)]
+        found = self._stack([], [searcher.fit(kind, structure.max_degree or 1) for kind in kinds])
+        grown: list[set[Features]] = [set() for _ in self._uses]
+        keeps_all = is_small and len(structure.features) <= _WIDE
+        highest = min(HIGHEST_DEGREE, structure.highest_degree) if self._grows else 1
+        for degree in range(2, highest + 1):
+            leaders = self._leaders(found)
+            new = self._screen(found, leaders, degree, _FALSE_SMALL if is_small else _FALSE_RACE)
+            for sections, more, (ranked, noticed) in zip(grown, new, leaders, strict=True):
+                features = (ranked if keeps_all else noticed)[: _HUNCHES[degree] * is_small]
+                sections |= more | set(structure.products(features, degree))
+            if not any(len(product) == degree for product in grown[0]):
+                break
+            if degree > 2:
+                kinds = [kind for kind in kinds if found.share(any(kind)) >= _TRIPLED_SHARE]
+            mains = [structure.features if keeps_all else noticed for _, noticed in leaders]
+            lanes = [
+                sections | {(feature,) for feature in {*kept}.union(*sections)}
+                for sections, kept in zip(grown, mains, strict=True)
+            ]
+            before, found = (
+                found,
+                self._stack(found.members, [self._solve(lanes, x) for x in kinds]),
+            )
+            if before.risk - found.risk < _GAIN * found.unit:
+                found = found if degree == 2 else before
+                break
+        fits = sorted((x.candidate for x in found.members), key=lambda x: x.trace.best_risk)
+        steps = next(one for one in fits if not any(one.recipe.orders))
+        if steps.trace.best_risk - (lead := fits[0]).trace.best_risk > _SMOOTH * found.unit:
+            found = self._stack(found.members, [searcher.refit(lead, structure.uniform_orders(2))])
+        return found
+
+    def finish(self, race: Stack) -> Stack:
+        """Fit a race's leaders to all rows. Add any section that only all the rows can show."""
+        kinds = _by_orders(race).values()
+        best = (min(kind, key=lambda pair: pair[0].trace.best_risk)[0] for kind in kinds)
+        shares = (sum(weight for _, weight in kind) for kind in kinds)
+        finalists = [one for one, share in zip(best, shares, strict=True) if share >= _FINAL_SHARE]
+        found = self._stack([], [self._searcher.refit(x, [*x.recipe.orders]) for x in finalists])
+        for _ in range(_RESCANS * self._grows):
+            lanes = [
+                set[Features]().union(*(one.candidate.products(lane) for one in found.members))
+                for lane in range(len(self._uses))
+            ]
+            leaders, n_known = self._leaders(found), len(lanes[0])
+            richest = max(one.candidate.degree for one in found.members)
+            for degree in range(1, min(richest + 1, HIGHEST_DEGREE) + 1):
+                new = self._screen(found, leaders, degree, _FALSE_LATE, lanes)
+                lanes = [known | more for known, more in zip(lanes, new, strict=True)]
+            if len(lanes[0]) == n_known:
+                break
+            richer = [self._solve(lanes, [*orders]) for orders in _by_orders(found)]
+            found = self._stack(found.members, richer)
+        return found
+
+    def _solve(self, lanes: list[set[Features]], orders: list[int]) -> Candidate:
+        products = sorted(set[Features]().union(*lanes))
+        degrees = range(1, max(map(len, products), default=0) + 1)
+        n_possible = sum(map(self._structure.count_products, degrees))
+        is_whole = all(len(lane) == n_possible for lane in lanes)
+        return self._searcher.solve(products, orders, None if is_whole else lanes)
+
+    def _leaders(self, found: Stack) -> list[tuple[list[int], list[int]]]:
+        """For each lane, rank the features by importance, and list those that stand out."""
+        features, leaders = self._structure.features, []
+        for lane in range(len(self._uses)):
+            importance = np.sum(
+                [w * self._searcher.importance(one, lane) for one, w in found.weighted() if w], 0
+            ).round(5)
+            ranked = sorted(features, key=lambda feature: -importance[feature])
+            if len(features) > max(_HUNCHES.values()):
+                ranked = [feature for feature in ranked if importance[feature] > 0]
+            bar = _NOTICED * math.sqrt(found.unit)
+            leaders.append((ranked, [feature for feature in ranked if importance[feature] > bar]))
+        return leaders
+
+    def _screen(
+        self,
+        found: Stack,
+        leaders: list[tuple[list[int], list[int]]],
+        degree: int,
+        false: float,
+        known: list[set[Features]] | None = None,
+    ) -> list[set[Features]]:
+        """Screen all features if there are few enough, and otherwise each lane's leaders."""
+        task, structure, most = self._task, self._structure, _MOST_SCREENED[degree]
+        shared = None
+        if len(structure.features) <= most:
+            shared = Screen(task, structure, structure.features, degree)
+        return [
+            (shared or Screen(task, structure, ranked[: int(most)], degree)).find(
+                found.eta[lane], self._uses[lane], false, known[lane] if known else set()
+            )
+            for lane, (ranked, _) in enumerate(leaders)
+        ]

@@ -1,0 +1,95 @@
+"""Weigh several fits by how well their average predicts held-out rows.
+
+This is the stacking of Breiman (1996), and the Super Learner of van der Laan, Polley and Hubbard
+(2007). Weights are pulled towards being equal, since a small study cannot tell them apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from hal.common.arrays import Floats
+from hal.models.search import Candidate
+from hal.solver.path import fitted_values
+from hal.solver.task import Task
+
+_PARTS = 20  # weights are whole numbers of these
+_LEAST = 0.09  # a fit with less weight would add many terms and next to nothing else
+
+
+@dataclass(frozen=True)
+class Member:
+    candidate: Candidate
+    values: Floats  # (n_lanes, n_predictors) at its best alpha, without the offset
+
+    @classmethod
+    def of(cls, task: Task, candidate: Candidate) -> "Member":
+        trace = candidate.trace
+        return cls(candidate, fitted_values(task, trace.layout, trace.best_by_lane))
+
+
+@dataclass(frozen=True)
+class Stack:
+    members: list[Member]
+    weights: Floats
+    eta: Floats  # (n_lanes, n_predictors) of the average
+    risk: float  # its mean held-out loss
+    unit: float  # the change in that which is worth one of log-likelihood
+
+    def weighted(self) -> list[tuple[Candidate, float]]:
+        """List the members, the heaviest last. Of two that tie, the better fit is later."""
+        pairs = zip((one.candidate for one in self.members), self.weights.tolist(), strict=True)
+        return sorted(pairs, key=lambda pair: (pair[1], -pair[0].trace.best_risk))
+
+    def share(self, splines: bool) -> float:
+        return sum(weight for one, weight in self.weighted() if any(one.recipe.orders) == splines)
+
+
+def stack(task: Task, members: list[Member], pull: float) -> Stack:
+    """``pull`` is the strength of the pull to equal weights, in units of log-likelihood."""
+    values, count = np.array([member.values for member in members]), len(members)
+    size, floor = task.fold_sizes().sum(), task.fold_floors().sum()
+
+    def risk_and_slopes(weights: Floats) -> tuple[float, Floats]:
+        total, slopes = -floor, np.zeros(count)
+        for fold in range(len(task.folds)):
+            loss, residual = task.held_out_loss(task.offset + weights @ values[:, fold + 1], fold)
+            total, slopes = total + loss, slopes - values[:, fold + 1] @ residual
+        return total / size, slopes / size
+
+    # A class's or an event's loss is a log-likelihood already. Others are scaled by their noise.
+    lowest = min(member.candidate.trace.best_risk for member in members)
+    n_held_out = task.n_rows * size / task.rows.weight.sum()
+    unit = (1.0 if task.loss.stratified else max(2 * lowest, 1e-14)) / n_held_out
+
+    def objective(weights: Floats) -> tuple[float, Floats]:
+        (risk, slopes), away = risk_and_slopes(weights), weights - 1 / count
+        return (risk / unit + pull * count * away @ away / 2) / scale, (
+            slopes / unit + pull * count * away
+        ) / scale
+
+    start = np.full(count, 1 / count)
+    scale = pull + abs(risk_and_slopes(start)[0] - lowest) / unit
+    found = minimize(
+        objective,
+        start,
+        method="SLSQP",
+        jac=True,
+        bounds=[(0, 1)] * count,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+        tol=1e-10,
+    )
+    # Where noise is slight, even one part of a worse fit can spoil the best.
+    best = np.eye(count)[np.argmin([member.candidate.trace.best_risk for member in members])]
+    weights = min(_rounded(found.x), best, key=lambda weights: objective(weights)[0])
+    eta = task.offset + np.tensordot(weights, values, 1)
+    return Stack(members, weights, eta, risk_and_slopes(weights)[0], unit)
+
+
+def _rounded(weights: Floats) -> Floats:
+    kept = np.where(weights >= min(_LEAST, weights.max()), weights, 0)
+    exact = (_PARTS * kept / kept.sum()).round(2)
+    parts = np.floor(exact)
+    parts[np.argsort((parts - exact).round(2), kind="stable")[: _PARTS - int(parts.sum())]] += 1
+    return np.asarray(parts / _PARTS)
