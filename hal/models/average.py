@@ -5,6 +5,7 @@ Each fold chooses its sections from its own training rows, so that its validatio
 
 import math
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -24,10 +25,13 @@ _PULL, _FINAL_PULL = 15.0, 2.0  # towards equal weights; after a race there are 
 _RACE_ROWS, _RACE_GROWTH = 2500, 25  # a race has this many rows, or this times √n if that is more
 _FINAL_SHARE, _RESCANS = 0.2, 2  # of the race's average, that takes a smoothness on to all rows
 _VALIDATION_ROWS, _FEWEST_FOLDS = 10_000, 3
+_QUARTILE_ROWS = 20_000
 _ROWS_PER_EVENT = 5  # a study is worth at most this many rows for each of its rarest class
 # In a small study, the features that matter most get all their products, noticed or not.
 _HUNCHES = {2: 7, 3: 4}
 _FALSE_SMALL, _FALSE_RACE, _FALSE_LATE = 3.0, 0.1, 0.02  # sections let in by chance
+# Each term adds about 1 to the squared error, in units of z². A late section must save this share.
+_WORTH_A_REFIT = 0.1
 _MOST_SCREENED = {1: math.inf, 2: 400, 3: 10}  # features
 # In a large or wide study, richer fits leave out the features whose own effect is within this many
 # standard errors of nothing.
@@ -49,6 +53,14 @@ def enough_folds(folds: list[Fold], y: Floats, loss: Loss) -> list[Fold]:
     """Keep as many of a large study's folds as it takes to choose alpha."""
     needed = math.ceil(len(folds) * _VALIDATION_ROWS / max(_worth(y, loss), 1))
     return folds[: max(needed, _FEWEST_FOLDS)]
+
+
+def limits(task: Task) -> Floats:
+    """Return how far splines run before they go flat: an interquartile range past the data."""
+    X, some = task.rows.X, slice(None, None, len(task.y) // _QUARTILE_ROWS + 1)
+    weight = task.rows.weight[some]
+    low, high = np.quantile(X[some], [0.25, 0.75], 0, method="inverted_cdf", weights=weight)
+    return np.array([X.min(axis=0) - (high - low), X.max(axis=0) + (high - low)])
 
 
 def average(task: Task, structure: Structure, goal: Goal) -> Stack:
@@ -92,28 +104,29 @@ class _Grower:
         grown: list[set[Features]] = [set() for _ in self._uses]
         keeps_all = is_small and len(structure.features) <= _WIDE
         highest = min(HIGHEST_DEGREE, structure.highest_degree) if self._grows else 1
+        helped = True
         for degree in range(2, highest + 1):
-            leaders = self._leaders(found)
-            new = self._screen(found, leaders, degree, _FALSE_SMALL if is_small else _FALSE_RACE)
+            leaders, guesses = self._leaders(found), is_small and helped
+            new = self._screen(found, leaders, degree, _FALSE_SMALL if guesses else _FALSE_RACE)
             for sections, more, (ranked, noticed) in zip(grown, new, leaders, strict=True):
-                features = (ranked if keeps_all else noticed)[: _HUNCHES[degree] * is_small]
+                features = (ranked if keeps_all else noticed)[: _HUNCHES[degree] * guesses]
                 sections |= more | set(structure.products(features, degree))
             if not any(len(product) == degree for product in grown[0]):
-                break
-            if degree > 2:
+                helped = False
+                continue
+            if degree > 2 and helped:
                 kinds = [kind for kind in kinds if found.share(any(kind)) >= _TRIPLED_SHARE]
             mains = [structure.features if keeps_all else noticed for _, noticed in leaders]
             lanes = [
-                sections | {(feature,) for feature in {*kept}.union(*sections)}
+                sections | {(feature,) for feature in kept}
                 for sections, kept in zip(grown, mains, strict=True)
             ]
             before, found = (
                 found,
                 self._stack(found.members, [self._solve(lanes, x) for x in kinds]),
             )
-            if before.risk - found.risk < _GAIN * found.unit:
-                found = found if degree == 2 else before
-                break
+            helped = before.risk - found.risk >= _GAIN * found.unit
+            found = found if helped or degree == 2 else before
         fits = sorted((x.candidate for x in found.members), key=lambda x: x.trace.best_risk)
         steps = next(one for one in fits if not any(one.recipe.orders))
         if steps.trace.best_risk - (lead := fits[0]).trace.best_risk > _SMOOTH * found.unit:
@@ -133,9 +146,10 @@ class _Grower:
                 for lane in range(len(self._uses))
             ]
             leaders, n_known = self._leaders(found), len(lanes[0])
-            richest = max(one.candidate.degree for one in found.members)
-            for degree in range(1, min(richest + 1, HIGHEST_DEGREE) + 1):
-                new = self._screen(found, leaders, degree, _FALSE_LATE, lanes)
+            lead = found.weighted()[-1][0].trace
+            least = math.sqrt(_WORTH_A_REFIT * len(lead.solutions[lead.best].coef))
+            for degree in range(1, HIGHEST_DEGREE + 1):
+                new = self._screen(found, leaders, degree, _FALSE_LATE, lanes, least)
                 lanes = [known | more for known, more in zip(lanes, new, strict=True)]
             if len(lanes[0]) == n_known:
                 break
@@ -144,6 +158,16 @@ class _Grower:
         return found
 
     def _solve(self, lanes: list[set[Features]], orders: list[int]) -> Candidate:
+        """Fit each lane's products, and their parts: a product of hinges starts at a corner."""
+        lanes = [
+            {
+                part
+                for whole in lane
+                for size in range(len(whole))
+                for part in combinations(whole, size + 1)
+            }
+            for lane in lanes
+        ]
         products = sorted(set[Features]().union(*lanes))
         degrees = range(1, max(map(len, products), default=0) + 1)
         n_possible = sum(map(self._structure.count_products, degrees))
@@ -171,6 +195,7 @@ class _Grower:
         degree: int,
         false: float,
         known: list[set[Features]] | None = None,
+        least: float = 0.0,
     ) -> list[set[Features]]:
         """Screen all features if there are few enough, and otherwise each lane's leaders."""
         task, structure, most = self._task, self._structure, _MOST_SCREENED[degree]
@@ -179,7 +204,7 @@ class _Grower:
             shared = Screen(task, structure, structure.features, degree)
         return [
             (shared or Screen(task, structure, ranked[: int(most)], degree)).find(
-                found.eta[lane], self._uses[lane], false, known[lane] if known else set()
+                found.eta[lane], self._uses[lane], false, known[lane] if known else set(), least
             )
             for lane, (ranked, _) in enumerate(leaders)
         ]

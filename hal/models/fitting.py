@@ -63,7 +63,7 @@ def fit_outcome(
             members = average.average(task, structure, goal).weighted()
             tried, weights = [one for one, _ in members], [weight for _, weight in members]
             paths = average_paths([(x.trace, w) for x, w in members if w], task, goal.step)
-            limits = np.array([task.rows.X.min(axis=0), task.rows.X.max(axis=0)])
+            limits = average.limits(task)
         else:
             tried = search(task, structure, goal)
             warn_if_cut_short(tried[-1].trace, task.scale)

@@ -58,11 +58,11 @@ class Screen:
         )
 
     def find(
-        self, eta: Floats, uses: Integers, false: float, known: set[Features]
+        self, eta: Floats, uses: Integers, false: float, known: set[Features], least: float
     ) -> set[Features]:
         """Return the new sections that stand out in one lane's training rows.
 
-        Were there nothing to find, about ``false`` of them would.
+        Were there nothing to find, about ``false`` of them would. None has a z below ``least``.
         """
         if not self._products:
             return set()
@@ -75,6 +75,6 @@ class Screen:
             best = z.reshape(self._shape).max(axis=tuple(range(1, 2 * self._degree, 2)))
             scores = np.maximum(scores, best[self._places].round(4))
         bar = -ndtri(min(0.5, false / 2 / len(scores) / task.n_outputs))
-        order = np.argsort(-scores, kind="stable")[: (scores > bar).sum()]
+        order = np.argsort(-scores, kind="stable")[: (scores > max(bar, least)).sum()]
         found = (self._products[place] for place in order.tolist())
         return {*[product for product in found if product not in known][:_MOST_KEPT]}

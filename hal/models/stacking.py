@@ -14,6 +14,8 @@ from hal.models.search import Candidate
 from hal.solver.path import fitted_values
 from hal.solver.task import Task
 
+# A fit gets no weight if its risk is this share above the best fit's, in this share of the folds.
+_BEHIND, _MOST_FOLDS = 0.4, 0.75
 _PARTS = 20  # weights are whole numbers of these
 _LEAST = 0.09  # a fit with less weight would add many terms and next to nothing else
 
@@ -48,7 +50,17 @@ class Stack:
 
 def stack(task: Task, members: list[Member], pull: float) -> Stack:
     """``pull`` is the strength of the pull to equal weights, in units of log-likelihood."""
-    values, count = np.array([member.values for member in members]), len(members)
+    risks = np.array([member.candidate.trace.best_risk for member in members])
+    lowest = float(risks.min())
+    traces = (member.candidate.trace for member in members)
+    by_fold = np.array([trace.risks[trace.best] for trace in traces])
+    lead = by_fold[risks.argmin()]
+    is_behind = by_fold - lead > _BEHIND * np.abs(task.loss.parameter_cost or lead)
+    is_near = is_behind.mean(axis=1) < _MOST_FOLDS
+    values = np.array(
+        [member.values for member, near in zip(members, is_near, strict=True) if near]
+    )
+    count = len(values)
     size, floor = task.fold_sizes().sum(), task.fold_floors().sum()
 
     def risk_and_slopes(weights: Floats) -> tuple[float, Floats]:
@@ -59,7 +71,6 @@ def stack(task: Task, members: list[Member], pull: float) -> Stack:
         return total / size, slopes / size
 
     # A class's or an event's loss is a log-likelihood already. Others are scaled by their noise.
-    lowest = min(member.candidate.trace.best_risk for member in members)
     n_held_out = task.n_rows * size / task.rows.weight.sum()
     unit = (1.0 if task.loss.stratified else max(2 * lowest, 1e-14)) / n_held_out
 
@@ -81,10 +92,12 @@ def stack(task: Task, members: list[Member], pull: float) -> Stack:
         tol=1e-10,
     )
     # Where noise is slight, even one part of a worse fit can spoil the best.
-    best = np.eye(count)[np.argmin([member.candidate.trace.best_risk for member in members])]
+    best = np.eye(count)[risks[is_near].argmin()]
     weights = min(_rounded(found.x), best, key=lambda weights: objective(weights)[0])
     eta = task.offset + np.tensordot(weights, values, 1)
-    return Stack(members, weights, eta, risk_and_slopes(weights)[0], unit)
+    every = np.zeros(len(members))
+    every[is_near] = weights
+    return Stack(members, every, eta, risk_and_slopes(weights)[0], unit)
 
 
 def _rounded(weights: Floats) -> Floats:

@@ -29,14 +29,14 @@ def test_the_average_is_the_weighted_sum_of_exact_lassos(rng, monkeypatch):
     assert model.path_.cv_risk[0] == pytest.approx(members[0].path_.cv_risk[0], rel=0.02)
 
 
-def test_it_is_one_sum_of_distinct_terms_flat_beyond_the_data_and_saved_whole(rng):
+def test_it_is_one_sum_of_distinct_terms_flat_far_beyond_the_data_and_saved_whole(rng):
     X, y = regression(rng, 200)
     model, far = HALRegressor().fit(X, y), rng.normal(0, 50, (30, 3))
     np.testing.assert_allclose(
         model.evaluate_terms(far) @ model.coef_ + model.intercept_, model.predict(far)
     )
     assert model.summary()["term"].is_unique
-    assert (model.predict(far) == model.predict(far.clip(X.min(axis=0), X.max(axis=0)))).all()
+    assert (model.predict(far) == model.predict(far.clip(-0.6, 1.6))).all()
     model.save("model.json")
     loaded = hal.load("model.json")
     assert (
@@ -82,3 +82,15 @@ def test_a_monotone_column_stays_monotone(rng):
     model = HALClassifier(monotone={0: 1}).fit(X, y > 1)
     grid = np.column_stack([np.linspace(-1, 2, 200), np.full((200, 2), 0.7)])
     assert np.diff(model.decision_function(grid)).min() >= -1e-12
+
+
+def test_a_line_goes_on_a_little_past_the_data(rng):
+    X = rng.random((300, 2))
+    y = 10 * X[:, 0] + 0.05 * rng.normal(size=300)
+    assert HALRegressor().fit(X, y).predict([[1.3, 0.5]]) == pytest.approx(13, abs=0.2)
+
+
+def test_a_triple_with_no_pairs_is_found(rng):
+    X = rng.uniform(-1, 1, (500, 5))
+    y = 4 * X[:, 1:4].prod(axis=1) + 0.2 * rng.normal(size=500)
+    assert HALRegressor(cv=5).fit(X, y).cv_risk_ < 0.25 * y.var()
