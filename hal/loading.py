@@ -16,7 +16,14 @@ Model = HALRegressor | HALClassifier | HALCox | HALBlip | PosteriorBlip
 
 
 def load(path: str | PathLike[str]) -> Model:
-    """Read a model that ``save`` wrote. It predicts exactly as the saved one did."""
+    """Read a model that ``save`` wrote. It predicts exactly as the saved one did.
+
+    Examples
+    --------
+    >>> HALRegressor(alpha=1e-6).fit([[0], [1]], [0, 5]).save("model.json")
+    >>> load("model.json").predict([[1]]).round(2).tolist()
+    [5.0]
+    """
     document = saving.read(path)
     with reading(str(path), saving.REMEDY):
         arguments = parameters.decode_all(document.parameters)

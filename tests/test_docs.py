@@ -1,10 +1,10 @@
-"""The docs' code runs, their links lead somewhere, and imports point one way."""
+"""The docs' code runs, their examples are true, and their links lead somewhere."""
 
 import contextlib
+import doctest
 import itertools
 import os
 import re
-import runpy
 import shutil
 import signal
 import socket
@@ -13,6 +13,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+import haltrial
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -67,6 +69,17 @@ def test_links_lead_somewhere():
     assert links and [link for link in links if not link.exists()] == []
 
 
-def test_the_api_reference_is_current():
-    render = runpy.run_path(str(ROOT / "docs/make_api.py"))["render"]
-    assert (ROOT / "docs/api.md").read_text("utf-8") == render(), "Run python docs/make_api.py"
+WITH_EXAMPLES = [name for name in haltrial.__all__ if ">>>" in getattr(haltrial, name).__doc__]
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_the_example_in_a_docstring_is_true(name):
+    thing = getattr(haltrial, name)
+    names = dict(vars(sys.modules[thing.__module__]))
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert sorted(re.findall(r"^::: \w+\.(\w+)", pages, re.M)) == sorted(haltrial.__all__)

@@ -43,6 +43,15 @@ class Context:
     -----
     Means skip missing values. A missing number is replaced by that feature's last known value, or
     by 0 if there is none, and flagged in a column "<feature>_missing". Missing text is a level.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> days = pd.DataFrame({"stress": [3, 7, 5], "mood": [6, 2, 4]})
+    >>> Context(current=["stress"], lags={"mood": 1}).build(days)
+       stress  mood_lag1
+    1     7.0        6.0
+    2     5.0        2.0
     """
 
     lags: Mapping[str, int] = field(default_factory=dict)

@@ -107,6 +107,16 @@ def estimate_value(
     horizon
         Follow the rule for this many further steps, and take the outcome at the last. The result is
         then a `SustainedEstimate`. It needs logged propensities.
+
+    Examples
+    --------
+    >>> from design import simulate
+    >>> log = simulate("crossing", "balanced", steps=1000).log
+    >>> context = Context(current=["stress"])
+    >>> gain = estimate_value(log, "treatment", "outcome", "propensity", context, baseline=0)
+    >>> lower, upper = gain.conf_int()
+    >>> lower > 0  # the learnt rule beats never treating
+    True
     """
     if not isinstance(context, Context | None):
         raise InputError(f"context must be a tmle.Context; got {context!r}.")

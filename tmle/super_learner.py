@@ -8,7 +8,9 @@ import pandas as pd
 from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import BaseCrossValidator
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from hal import HALRegressor, RollingOrigin
@@ -41,6 +43,12 @@ class OnlineSuperLearner(AlignedScore, RegressorMixin, BaseEstimator):
     ----------
     weights_, risks_ : Series
         Each learner's weight and validation error.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).random((200, 2))
+    >>> OnlineSuperLearner().fit(X, 3 * X[:, 0]).weights_.idxmax()
+    'glm'
     """
 
     def __init__(
@@ -56,17 +64,22 @@ class OnlineSuperLearner(AlignedScore, RegressorMixin, BaseEstimator):
         self.cv = cv
         self.random_state = random_state
 
-    def _library(self, n_rows: int, n_columns: int) -> dict[str, BaseEstimator]:
+    def _library(self, X: Floats | pd.DataFrame) -> dict[str, BaseEstimator]:
         if self.learners is None:
+            n_rows, n_columns = X.shape
+            boosting = GradientBoostingRegressor(
+                n_estimators=20, learning_rate=0.2, max_depth=2, min_samples_leaf=10
+            )
+            if np.isnan(X).any():  # the other learners take gaps as they are
+                filler = SimpleImputer(add_indicator=True, keep_empty_features=True)
+                boosting = make_pipeline(filler, boosting)
             return {
                 "glm": WorkingModel(modifiers=()),
                 "penalized_glm": PairwiseGLM(),
                 "hal": HALRegressor(
                     max_degree=2 if n_columns <= MOST_PAIRED else "auto", **quick_settings(n_rows)
                 ),
-                "boosting": GradientBoostingRegressor(
-                    n_estimators=20, learning_rate=0.2, max_depth=2, min_samples_leaf=10
-                ),
+                "boosting": boosting,
             }
         if not len(self.learners):
             raise InputError("learners is empty. Pass at least one estimator, or None.")
@@ -92,7 +105,7 @@ class OnlineSuperLearner(AlignedScore, RegressorMixin, BaseEstimator):
             vectors.finite_vector("y", y, np.shape(X)[0]),
             as_seed(self.random_state),
         )
-        library = self._library(*X.shape)
+        library = self._library(X)
         rows = X.iloc if isinstance(X, pd.DataFrame) else X
         splitter = RollingOrigin(min(3, max(1, len(y) // 10))) if self.cv is None else self.cv
         errors = []

@@ -31,7 +31,10 @@ class _GLM(AlignedScore, RegressorMixin, BaseEstimator):
 
     def _terms(self, X: Table) -> Floats:
         centred = np.asarray(X, float) - self._centre
-        return np.concatenate([centred, centred[:, self._left] * centred[:, self._right]], axis=1)
+        gaps = np.isnan(centred)
+        centred[gaps] = 0
+        products = centred[:, self._left] * centred[:, self._right]
+        return np.concatenate([centred, products, gaps[:, self._gappy]], axis=1)
 
     def fit(self, X: Table, y: Vector) -> Self:
         """Fit to rows."""
@@ -39,7 +42,10 @@ class _GLM(AlignedScore, RegressorMixin, BaseEstimator):
         self._columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
         y = vectors.finite_vector("y", Aligner(X)("y", y), np.shape(X)[0])
         self._left, self._right = np.array(self._pairs(X), int).reshape(-1, 2).T
-        self._centre: Floats = np.asarray(X, float).mean(axis=0)
+        values = np.asarray(X, float)
+        n_known = (~np.isnan(values)).sum(axis=0)
+        self._centre: Floats = np.nansum(values, axis=0) / n_known.clip(1)
+        self._gappy = n_known < len(y)
         terms = self._terms(X)
         scale = np.where(np.ptp(terms, axis=0) > 0, terms.std(axis=0), np.inf)
         self._logistic = set(np.unique(y)) == {0, 1}
@@ -68,7 +74,8 @@ class _GLM(AlignedScore, RegressorMixin, BaseEstimator):
 class WorkingModel(_GLM):
     """A generalised linear model: main terms, and the treatment (the last column) times modifiers.
 
-    It is logistic for an outcome of 0s and 1s, and linear otherwise.
+    It is logistic for an outcome of 0s and 1s, and linear otherwise. A missing covariate counts as
+    its column's mean, and has a main term of its own.
 
     Parameters
     ----------
@@ -76,6 +83,12 @@ class WorkingModel(_GLM):
         Those that may change the treatment's effect. By default all.
     penalty : float
         A ridge penalty on the standardised terms, against the summed loss.
+
+    Examples
+    --------
+    >>> X = [[0, 0], [1, 0], [0, 1], [1, 1]]  # a covariate, and then the treatment
+    >>> WorkingModel().fit(X, [1, 1, 2, 5]).predict([[1, 1]]).round(1).tolist()
+    [5.0]
     """
 
     def __init__(self, modifiers: Sequence[str] | None = None, penalty: float = 0.0) -> None:

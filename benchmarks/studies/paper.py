@@ -69,7 +69,7 @@ def save_figure(cells: dict[tuple[str, int], Results], path: str) -> None:
 
 
 def main() -> None:
-    run, options = start(__doc__, 500, method="paper", figure="docs/figure1.png")
+    run, options = start(__doc__, 500, method="paper", figure="docs/pictures/figure1.png")
     started = time.monotonic()
     cells = {
         key: run(partial(draw, options.method, *key), seed) for seed, key in enumerate(PUBLISHED)

@@ -75,7 +75,20 @@ class Choice(NamedTuple):
 
 
 class Sampler(ABC):
-    """Decides each step's probability of treatment. It keeps no state, so trials can share one."""
+    """Decides each step's probability of treatment. It keeps no state, so trials can share one.
+
+    Examples
+    --------
+    >>> from design import simulate
+    >>> class PlayTheWinner(Sampler):
+    ...     def learn(self, evidence):
+    ...         return evidence.pseudo_outcome().mean()
+    ...
+    ...     def choose(self, model, step):
+    ...         return Choice(0.8 if model > 0 else 0.2, blip=model)
+    >>> simulate("1a", PlayTheWinner(), steps=300).log["propensity"].tail(1).item()
+    0.8
+    """
 
     #: The scikit-learn estimator behind `Evidence.pseudo_outcome`, or None for HAL.
     learner: "BaseEstimator | None" = None

@@ -13,7 +13,13 @@ BUILT_IN = SCENARIOS | COHORT_SCENARIOS
 
 
 def get_scenario(name: str | Scenario) -> Scenario:
-    """Return a built-in scenario, or run ``FILE.py`` or ``FILE.py:Name`` and return its own."""
+    """Return a built-in scenario, or run ``FILE.py`` or ``FILE.py:Name`` and return its own.
+
+    Examples
+    --------
+    >>> get_scenario("continuous").outcome.limits
+    (0.0, 100.0)
+    """
     if isinstance(name, Scenario):
         return name
     if not isinstance(name, str):

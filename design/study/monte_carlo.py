@@ -140,6 +140,12 @@ def run_study(
         A folder that keeps finished draws, so that an interrupted study resumes.
     progress
         Called with the number of draws just finished.
+
+    Examples
+    --------
+    >>> study = run_study("crossing", "balanced", steps=100, draws=3)
+    >>> study.summary().loc["avoidable_regret", "mean"].item()  # it is all run-in
+    0.0
     """
     setup = make_setup(
         scenario, sampler, steps, run_in, refit_every, participants, pooling, protocol

@@ -45,6 +45,16 @@ class PilotScenario(Scenario):
         The lowest and highest fitted effect, over the pilot's contexts.
     doubts
         What the pilot's analysis warned of.
+
+    Examples
+    --------
+    >>> from design import StatedEffect, simulate
+    >>> pilot = simulate("null", "balanced", steps=80).log
+    >>> scenario = PilotScenario(pilot, "treatment", "outcome", propensity=0.5)
+    >>> lower, upper = scenario.effect.conf_int()
+    >>> lower < 0 < upper  # so plan for an effect of your own
+    True
+    >>> scenario = StatedEffect(0.1, like=scenario)
     """
 
     def __init__(

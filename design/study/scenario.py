@@ -24,6 +24,16 @@ class Scenario(ABC):
     ----------
     outcome, covariates, context
         As in `Protocol`.
+
+    Examples
+    --------
+    >>> from design import simulate
+    >>> class Habit(Scenario):
+    ...     def mean(self, past, now, treatment):
+    ...         is_fresh = not (past and past[-1]["treatment"])
+    ...         return 0.3 + 0.4 * treatment * is_fresh
+    >>> simulate(Habit(), "balanced", steps=50).true_means[:, 0].round(1).tolist()
+    [0.3, 0.7]
     """
 
     outcome: Outcome = Outcome()

@@ -60,7 +60,13 @@ def _read_number(name: str, value: object, bounds: tuple[float, float] | None) -
 
 @dataclass(frozen=True)
 class Outcome:
-    """The outcome, binary unless it has ``bounds``. The good direction is "larger" or "smaller"."""
+    """The outcome, binary unless it has ``bounds``. The good direction is "larger" or "smaller".
+
+    Examples
+    --------
+    >>> Outcome("pain", bounds=(0, 10), direction="smaller").limits
+    (0.0, 10.0)
+    """
 
     name: str = "outcome"
     bounds: tuple[float, float] | None = None
@@ -95,7 +101,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Covariate:
-    """A covariate measured "before" or "after" treatment: a number, or one of ``levels``."""
+    """A covariate measured "before" or "after" treatment: a number, or one of ``levels``.
+
+    Examples
+    --------
+    >>> Covariate("place", levels=["home", "work"]).measured
+    'before'
+    """
 
     name: str
     measured: Timing = "before"
@@ -161,6 +173,12 @@ class Protocol:
         Makes it a cohort, of many participants. Under "full" they share one blip, and under
         "partial" the data decide how far each departs from it. ``run_in`` and ``refit_every`` then
         count everyone's steps together. Under "none" each learns alone.
+
+    Examples
+    --------
+    >>> protocol = Protocol(covariates=[Covariate("stress")], sampler="hal-posterior", run_in=20)
+    >>> protocol.context.current
+    ('stress',)
     """
 
     outcome: Outcome = field(default_factory=Outcome)

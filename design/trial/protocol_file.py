@@ -20,7 +20,14 @@ _LARGEST_FILE = 1_000_000
 
 
 def read_protocol(path: str | PathLike[str]) -> Protocol:
-    """Read a protocol from a TOML file. A mistake or an unknown key is reported by name."""
+    """Read a protocol from a TOML file. A mistake or an unknown key is reported by name.
+
+    Examples
+    --------
+    >>> _ = Path("trial.toml").write_text('run_in = 20\\n[outcome]\\ntype = "binary"')
+    >>> read_protocol("trial.toml").run_in
+    20
+    """
     if Path(path).stat().st_size > _LARGEST_FILE:
         raise InputError(f"{path} is over 1 MB, which is too large for a protocol.")
     content = Path(path).read_bytes()

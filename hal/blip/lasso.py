@@ -106,6 +106,17 @@ class HALBlip(BaseBlip):
         Of the training rows. They are not saved.
     doubts_ : tuple of Doubt
         Signs that the treatments did not come from the stated probabilities. Each also warns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X, treatment = rng.random((500, 2)), rng.integers(2, size=500)
+    >>> y = 2 * treatment * (X[:, 0] > 0.5) + rng.normal(size=500)
+    >>> blip = HALBlip().fit(X, y, treatment, propensity=0.5)
+    >>> lower, upper = blip.predict_interval([[0.1, 0.5], [0.9, 0.5]])
+    >>> (lower > 0).tolist()
+    [False, True]
     """
 
     def __init__(

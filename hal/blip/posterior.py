@@ -82,6 +82,16 @@ class PosteriorBlip(BaseBlip):
         only a value near 1 is evidence. See `test_variation` for a test.
     r_hat_
         How much the chains disagree, at the fourth worst of 40 rows. 1 is not at all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X, treatment = rng.random((500, 2)), rng.integers(2, size=500)
+    >>> y = 2 * treatment * (X[:, 0] > 0.5) + rng.normal(size=500)
+    >>> blip = PosteriorBlip().fit(X, y, treatment, propensity=0.5)
+    >>> blip.probability_of_benefit([[0.9, 0.5]]).round(2).tolist()
+    [1.0]
     """
 
     _PLOTTED = "interval"

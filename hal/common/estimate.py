@@ -24,7 +24,13 @@ def critical_value(level: float, degrees_of_freedom: float = math.inf) -> float:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate from ``n`` rows. With few groups, its interval uses Student's t."""
+    """An estimate from ``n`` rows. With few groups, its interval uses Student's t.
+
+    Examples
+    --------
+    >>> Estimate(2.0, std_error=0.5, n=100)
+    2 (95% interval 1.02 to 2.98; n = 100)
+    """
 
     estimate: float
     std_error: float

@@ -21,6 +21,11 @@ class RollingOrigin(BaseCrossValidator):
         Rows in a block. By default the rows are shared evenly among ``n_splits + 1`` blocks.
     gap
         Rows skipped between training and validation.
+
+    Examples
+    --------
+    >>> [(len(train), test.tolist()) for train, test in RollingOrigin(2).split([[0]] * 6)]
+    [(2, [2, 3]), (4, [4, 5])]
     """
 
     def __init__(self, n_splits: int = 5, *, test_size: int | None = None, gap: int = 0) -> None:
@@ -54,7 +59,13 @@ class RollingOrigin(BaseCrossValidator):
 
 
 class RollingWindow(RollingOrigin):
-    """As `RollingOrigin`, but train on at most the latest ``window`` rows."""
+    """As `RollingOrigin`, but train on at most the latest ``window`` rows.
+
+    Examples
+    --------
+    >>> [train.tolist() for train, _ in RollingWindow(2, window=2).split([[0]] * 6)]
+    [[0, 1], [2, 3]]
+    """
 
     def __init__(
         self, n_splits: int = 5, *, window: int, test_size: int | None = None, gap: int = 0

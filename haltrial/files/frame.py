@@ -24,6 +24,12 @@ def read_table(
     ----------
     columns
         Those to read; by default all. Naming some also finds the header below any title.
+
+    Examples
+    --------
+    >>> _ = Path("export.csv").write_text("sent;mood\\nyes;4,5\\nno;NA")
+    >>> read_table("export.csv").to_dict("list")
+    {'sent': [1.0, 0.0], 'mood': [4.5, nan]}
     """
     table = Table(Path(path), options or FileOptions(), columns or ())
     frame = pd.DataFrame(

@@ -215,3 +215,16 @@ def test_plan_from_a_pilot_file(haltrial, frame):
         re.match(r"About \d+ steps give a mean interval width of 0.2", ran.out)
         and "effect of treatment runs" in ran.err
     )
+
+
+@pytest.mark.parametrize("model", ["posterior", "lasso"])
+def test_blip_keeps_rows_with_missing_covariates(haltrial, rng, model):
+    frame = pd.DataFrame({"a": rng.integers(2, size=600), "x": rng.random(600)})
+    frame["x"] = frame["x"].mask(rng.random(600) < 0.3)
+    frame["y"] = frame["a"] * np.where(frame["x"].isna(), 2, -1) + rng.normal(size=600)
+    frame.to_csv("gaps.csv", index=False)
+    flags = f"--treatment a --outcome y --propensity 0.5 --blip {model} --report page.html --json"
+    found = haltrial(f"blip gaps.csv {flags}").json
+    assert found["n"] == 600 and found["terms"][1]["term"] == "x is missing"
+    assert "harms" in found["when"] and "Where x is missing, treatment helps." in found["when"]
+    assert any("missing covariates" in note for note in found["notes"])

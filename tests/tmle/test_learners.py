@@ -66,3 +66,11 @@ def test_the_working_model_is_least_squares_or_maximum_likelihood(rng):
     )
     with pytest.raises(ValueError, match="'w', which is not in the context"):
         WorkingModel(modifiers=["w"]).fit(frame, y)
+
+
+@pytest.mark.parametrize("kind", [WorkingModel, OnlineSuperLearner])
+def test_a_missing_covariate_has_its_own_effect(rng, kind):
+    X = rng.random((200, 2))
+    X[::4, 0] = np.nan
+    model = kind().fit(X, np.where(np.isnan(X[:, 0]), 5, X[:, 0]))
+    assert model.predict([[np.nan, 0.5], [0.3, 0.5]]) == pytest.approx([5, 0.3], abs=0.05)

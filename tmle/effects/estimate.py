@@ -67,6 +67,14 @@ def estimate_effects(
         The outcome is the same person's, so many rows later. Treatments in between are left as the
         trial gave them. "end" is for an outcome that each person has once. Several lags, such as
         ``range(6)``, give a `LagCurve`.
+
+    Examples
+    --------
+    >>> from design import simulate
+    >>> log = simulate("crossing", "balanced", steps=1000).log
+    >>> effects = estimate_effects(log, "treatment", "outcome", 0.5, moderators=["stress"])
+    >>> (effects.summary()["estimate"] > 0).to_dict()
+    {'intercept': False, 'stress': True}
     """
     if not isinstance(context, Context | None):
         raise InputError(f"context must be a tmle.Context; got {context!r}.")
