@@ -20,6 +20,7 @@ from hal import HALClassifier, HALRegressor
 from hal.common.threads import one_thread
 
 OURS, PEERS = ("default", "one lasso"), ("ridge", "forest", "boosting", "EBM")
+EBM_BAGS = 2  # with its usual 14, this study would take hours
 SUREST = 0.995  # so that a forest's one confident mistake does not make its loss infinite
 
 
@@ -43,7 +44,7 @@ def make(learner: str, classifies: bool) -> Any:
     options = {
         "one lasso": {"average": False},
         "forest": {"n_estimators": 300},
-        "EBM": {"n_jobs": 1},
+        "EBM": {"n_jobs": 1, "outer_bags": EBM_BAGS},
     }
     model = kinds[learner][classifies](random_state=0, **options.get(learner, {}))
     return model.set_params(n_jobs=1) if learner in OURS else model
