@@ -22,7 +22,6 @@ AGAINST_GLMNET = {
     "exact, degree 3, 1,000 rows": Case(1000),
     "exact, degree 3, 2,000 rows": Case(2000),
     "exact, binary, degree 2, 1,000 rows": Case(1000, 2, family="binomial"),
-    "exact, Cox, degree 2, 500 rows": Case(500, 2, family="cox"),
     "first order, degree 3, 1,000 rows": Case(1000, 3, 1, (20, 4, 2)),
 }
 DEFAULTS = {
@@ -31,7 +30,7 @@ DEFAULTS = {
     "100,000 × 10": Default(100_000, 10),
     "2,000 × 200": Default(2000, 200),
 }
-PARTS = ("defaults", "glmnet", "same-alphas", "rows", "grid")
+PARTS = ("defaults", "glmnet", "same-alphas", "cox", "rows", "grid")
 
 
 def works(*command: str) -> bool:
@@ -153,6 +152,11 @@ def main() -> None:
                 compare(
                     name, "cv.glmnet", ours, run_peer(case, alphas, glmnet, ["gaussian", "given"])
                 )
+    if "cox" in options.only and has_glmnet:
+        # glmnet's own path takes many minutes here, so it is given ours, which stops early.
+        ours = time_fit(case := Case(500, 2, family="cox"), n_jobs=2)
+        name = f"exact, Cox, degree 2, 500 rows, the same {len(ours['alphas'])} alphas"
+        compare(name, "cv.glmnet", ours, run_peer(case, ours["alphas"], glmnet, ["cox", "given"]))
     if "rows" in options.only:
         scaling("exact, degree 3", [Case(1000), Case(10_000)], boosting=False)
     if "grid" in options.only:
