@@ -7,7 +7,7 @@ import numpy as np
 from hal.basis.gram import Blocks, add_steps, products_with, write_columns
 from hal.basis.layout import Basis
 from hal.basis.scan import Scratch, accumulate
-from hal.common.arrays import Floats, Integers
+from hal.common.arrays import Booleans, Floats, Integers
 from hal.common.jit import helper
 from hal.common.simd import (
     LANES,
@@ -63,15 +63,18 @@ def predict(
     coef = data.gradient  # borrowed: the scan that follows overwrites it
     for i in range(len(problem.offset)):
         store(data.eta, i * LANES, splat(problem.offset[i]))
-    for section in range(len(data.used)):
-        data.used[section] = False
-    has_bits = len(basis.knot_bits) > 0 and len(problem.offset) == len(problem.y)
-    affordable = _DIRECT * (len(basis.steps) + basis.row_cell.size)
+    has_bits, scanned = len(basis.knot_bits) > 0 and len(problem.offset) == len(problem.y), 0
     for lane in range(len(status)):
         columns = fits.columns[lane, : status[lane]["size"]]
-        if has_bits and len(columns) * len(problem.y) / LANES < affordable:
+        direct = (len(columns) / LANES + 1) * len(problem.y)
+        if has_bits and direct < _DIRECT * _backward_cost(basis, columns, data.used):
             add_steps(basis, columns, fits.coef[lane], blocks, data.eta, lane)
-            continue
+        else:
+            scanned |= 1 << lane
+    for section in range(len(data.used)):
+        data.used[section] = False
+    for lane in range(len(status)):
+        columns = fits.columns[lane, : status[lane]["size"] * (scanned >> lane & 1)]
         for i in range(len(columns)):
             section = basis.column_section[columns[i]]
             if not data.used[section]:
@@ -80,6 +83,21 @@ def predict(
                     store(coef, column * LANES, splat(0.0))
             coef[columns[i], lane] = fits.coef[lane, i]
     accumulate(basis, coef, data.used, scratch, data.eta)
+
+
+@helper
+def _backward_cost(basis: Basis, columns: Integers, seen: Booleans) -> int:
+    """Count the additions in a backward scan of the sections that hold these columns."""
+    for section in range(len(seen)):
+        seen[section] = False
+    cost = 0
+    for column in columns:
+        section = basis.column_section[column]
+        if not seen[section]:
+            seen[section] = True
+            cost += basis.first_step[section + 1] - basis.first_step[section]
+            cost += basis.row_cell.shape[1]
+    return cost
 
 
 @helper

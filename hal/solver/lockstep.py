@@ -123,7 +123,8 @@ class Lockstep:
         n_groups = max(threads, -(-len(lanes) // LANES))
         # A factor of k columns takes 4 k² bytes, and up to 10 k² while it is being enlarged.
         largest = int(np.sqrt(MEMORY_LIMIT / 10 / len(lanes)))
-        edges = [-(-len(lanes) * group // n_groups) for group in range(n_groups + 1)]
+        # The first lane, which has all the rows, is the slowest, so its group is never the larger.
+        edges = [len(lanes) * group // n_groups for group in range(n_groups + 1)]
         self._groups = [
             _Group(basis, problem, lanes[start:stop], largest)
             for start, stop in itertools.pairwise(edges)
