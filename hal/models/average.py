@@ -26,6 +26,9 @@ _RACE_ROWS, _RACE_GROWTH = 2500, 25  # a race has this many rows, or this times 
 _FINAL_SHARE, _RESCANS = 0.2, 2  # of the race's average, that takes a smoothness on to all rows
 _VALIDATION_ROWS, _FEWEST_FOLDS = 10_000, 3
 _QUARTILE_ROWS = 20_000
+# Splines run further once the outcome's spread is this many times the held-out error, by about one
+# spread of the column for each further multiple.
+_CLEAR, _RANGE_PER_SPREAD, _LEAST_ERROR = 3.0, 6.0, 1e-8
 _ROWS_PER_EVENT = 5  # a study is worth at most this many rows for each of its rarest class
 # In a small study, the features that matter most get all their products, noticed or not.
 _HUNCHES = {2: 7, 3: 4}
@@ -55,12 +58,19 @@ def enough_folds(folds: list[Fold], y: Floats, loss: Loss) -> list[Fold]:
     return folds[: max(needed, _FEWEST_FOLDS)]
 
 
-def limits(task: Task) -> Floats:
-    """Return how far splines run before they go flat: an interquartile range past the data."""
+def limits(task: Task, found: Stack) -> Floats:
+    """Return how far splines run before they go flat: an interquartile range past the data.
+
+    A fit with little noise, such as a total on its parts, has earned more trust, and runs further.
+    """
     X, some = task.rows.X, slice(None, None, len(task.y) // _QUARTILE_ROWS + 1)
     weight = task.rows.weight[some]
     low, high = np.quantile(X[some], [0.25, 0.75], 0, method="inverted_cdf", weights=weight)
-    return np.array([X.min(axis=0) - (high - low), X.max(axis=0) + (high - low)])
+    lowest, highest, reach = X.min(axis=0), X.max(axis=0), high - low
+    if task.loss.quadratic:  # the outcome has a spread of 1, and the risk is half a squared error
+        clarity = 1 / math.sqrt(max(2 * found.risk, _LEAST_ERROR))
+        reach += (highest - lowest) / _RANGE_PER_SPREAD * max(clarity / _CLEAR - 1, 0)
+    return np.array([lowest - reach, highest + reach])
 
 
 def average(task: Task, structure: Structure, goal: Goal) -> Stack:

@@ -128,7 +128,26 @@ class BaseHAL(BaseEstimator):
         self.n_basis_ = each(lambda fit: fit.choice.n_basis)
         self.grown_from_ = each(lambda fit: fit.choice.grown_from)
         self.candidates_ = each(lambda fit: msgspec.to_builtins(fit.choice.candidates))
+        held = np.array([fit.limits for fit in fits if fit.limits is not None])
+        self._limits = (held[:, 0].max(axis=0), held[:, 1].min(axis=0)) if len(held) else None
         note_inputs(self, self.fit_.encoder)
+
+    @property
+    def limits_(self) -> dict[str, tuple[float, float]]:
+        """For each numeric column, the values past which an average is flat.
+
+        It is empty for a single lasso, whose splines run on without end. Several outcomes share
+        their terms, so they share the narrowest of their limits.
+        """
+        check_is_fitted(self)
+        if self._limits is None:
+            return {}
+        encoder, (low, high) = self.fit_.encoder, self._limits
+        return {
+            encoder.columns[column].name: (float(low[feature]), float(high[feature]))
+            for feature, (column, level) in enumerate(encoder.features)
+            if level is None
+        }
 
     @property
     def _has_several_outcomes(self) -> bool:
@@ -146,8 +165,8 @@ class BaseHAL(BaseEstimator):
     def _inputs(self, X: Table, offset: Vector | None) -> tuple[Floats, Floats | float]:
         check_is_fitted(self)
         features = self.fit_.encoder.transform(X, type(self).__name__)
-        if (limits := self.fit_.limits) is not None:
-            features = features.clip(*limits)
+        if self._limits is not None:
+            features = features.clip(*self._limits)
         if len(self._fits) > 1 and np.any(offset):
             raise InputError("An offset is for one outcome, or for two classes. Leave it out.")
         if offset is None and self.fit_.has_offset:

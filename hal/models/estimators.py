@@ -108,6 +108,7 @@ class HALRegressor(AlignedScore, RegressorMixin, BaseHAL):
     early_stopping : bool
         End the automatic path once the CV risk has clearly turned.
     loss : "squared_error" or "poisson"
+        The second is for counts and rates, and has a log link.
     prediction_bounds : (low, high), "observed" or None
         Limits on predictions. Cross-validation does not apply them.
     n_jobs : int, optional

@@ -60,10 +60,10 @@ def fit_outcome(
             tried, paths = _certain_fit(task, structure)
         elif averages and _can_compare(task, structure):
             goal = replace(goal, step=options.alpha_step or average.STEP)
-            members = average.average(task, structure, goal).weighted()
+            members = (found := average.average(task, structure, goal)).weighted()
             tried, weights = [one for one, _ in members], [weight for _, weight in members]
             paths = average_paths([(x.trace, w) for x, w in members if w], task, goal.step)
-            limits = average.limits(task)
+            limits = average.limits(task, found)
         else:
             tried = search(task, structure, goal)
             warn_if_cut_short(tried[-1].trace, task.scale)

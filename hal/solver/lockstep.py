@@ -4,7 +4,7 @@ import itertools
 import threading
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -167,7 +167,8 @@ class Lockstep:
                 group.advance(self._alphas, stop, self._cancelled)
         else:
             arguments = (self._alphas, stop, self._cancelled)
-            for task in [self._pool.submit(group.advance, *arguments) for group in self._groups]:
+            tasks = [self._pool.submit(group.advance, *arguments) for group in self._groups]
+            for task in as_completed(tasks):  # so that an error in any thread stops the rest
                 task.result()
         slots = np.arange(self._position, stop) % SLOTS
         self._position = stop

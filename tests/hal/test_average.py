@@ -45,6 +45,21 @@ def test_it_is_one_sum_of_distinct_terms_flat_far_beyond_the_data_and_saved_whol
     assert all("weight" not in one for one in HALRegressor(average=False).fit(X, y).candidates_)
 
 
+def test_an_exact_relation_extends_past_the_data_and_a_noisy_one_stops(rng):
+    X, far = rng.random((200, 2)), np.array([[20.0, -10.0]])
+    total, noisy = X.sum(axis=1), X.sum(axis=1) + 0.5 * rng.normal(size=200)
+    assert HALRegressor().fit(X, total).predict(far) == pytest.approx(10, abs=0.01)
+
+    model = HALRegressor().fit(X, noisy)
+    low, high = np.transpose(list(model.limits_.values()))
+    spread = np.subtract(*np.quantile(X, [0.75, 0.25], 0))
+    np.testing.assert_allclose([low, high], [X.min(0) - spread, X.max(0) + spread], atol=0.02)
+    assert model.predict(far) == model.predict(far.clip(low, high))
+    both = HALRegressor().fit(X, np.column_stack([np.ones(200), total, noisy]))
+    assert both.limits_ == model.limits_
+    assert HALRegressor(average=False).fit(X, noisy).limits_ == {}
+
+
 def test_a_pair_with_no_effects_of_its_own_is_found_among_many(rng):
     X = rng.normal(size=(400, 60))
     model = HALRegressor(cv=5).fit(X, X[:, 7] * X[:, 31] + 0.3 * rng.normal(size=400))

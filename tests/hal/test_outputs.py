@@ -67,7 +67,7 @@ def test_each_of_several_outcomes_is_fitted_as_it_would_be_alone(rng):
     outcomes = pd.DataFrame({"pain": y, "sleep": 100 * X[:, 1] + rng.normal(size=100), "zero": 0.0})
     model = HALRegressor(prediction_bounds="observed").fit(X, outcomes)
     alone = [HALRegressor(prediction_bounds="observed").fit(X, outcomes[x]) for x in outcomes]
-    fresh = rng.uniform(-1, 2, (50, 3))
+    fresh = rng.uniform(*np.transpose(list(model.limits_.values())), (50, 3))
     np.testing.assert_allclose(model.predict(fresh).T, [one.predict(fresh) for one in alone])
     assert model.alpha_ == [one.alpha_ for one in alone]
     model.save("model.json")

@@ -269,12 +269,13 @@ def test_room_grows_however_far_the_active_set_jumps_in_one_call(rng, monkeypatc
     assert_optimal(model, X, y, brute_force_basis(X, 2))
 
 
-def test_an_interrupt_stops_the_other_threads(rng, monkeypatch):
+@pytest.mark.parametrize("n_lanes", [5, 6])
+def test_an_interrupt_in_either_thread_stops_the_other(rng, monkeypatch, n_lanes):
     calls = []
 
     def interrupted(*arguments):
         calls.append(len(arguments[4]))
-        if len(arguments[4]) == 6:
+        if len(arguments[4]) == n_lanes:
             raise KeyboardInterrupt
         return 1  # unfinished for ever, unless cancelled
 
@@ -283,4 +284,4 @@ def test_an_interrupt_stops_the_other_threads(rng, monkeypatch):
         HALRegressor(max_degree=3, smoothness=0, n_knots=None, n_jobs=2).fit(
             *regression(rng, 600, 4)
         )
-    assert 6 in calls
+    assert n_lanes in calls
