@@ -149,3 +149,9 @@ class Context:
         )
         encoder, values, complete = tabulate(self.features, frame, people)
         return encoder.decode(values[complete], frame.index[complete])
+
+
+def as_context(context: Context | None) -> Context:
+    if not isinstance(context, Context | None):
+        raise InputError(f"context must be a tmle.Context; got {context!r}.")
+    return context or Context()

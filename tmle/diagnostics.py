@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hal.blip.design_checks import Doubt
+from hal.blip.nuisance import SMALLEST_PROBABILITY
+from hal.blip.observations import Observations
 from hal.blip.precision import effective_size
 from hal.common.arrays import Floats
 from tmle.sequence import imbalance, running_skew
@@ -14,7 +16,6 @@ from tmle.targeting import Nuisance, Targeted
 _FEWEST_EFFECTIVE_STEPS = 5
 _FEWEST_EVENTS, _RARE = 15, 0.1
 _MOST_SKEW = 0.3  # of the estimate. Coverage is down by about two points there.
-_SMALL_PROPENSITY = 0.025
 _LARGEST_DRIFT, _CLEAR_DRIFT = 0.3, 3.0  # as a share, and in standard errors
 
 
@@ -65,6 +66,16 @@ def _has_moved(squares: Floats) -> bool:
     return bool(abs(late.mean() - early.mean()) > _CLEAR_DRIFT * error)
 
 
+def check_propensities(data: Observations) -> tuple[float, list[str]]:
+    """Return the smallest probability of either arm, and a warning if it is very small."""
+    smallest = float(np.minimum(data.propensity, 1 - data.propensity).min())
+    warning = (
+        f"One arm had a propensity as small as {smallest:.2g}, so a few steps may carry most of "
+        "the weight."
+    )
+    return smallest, [warning] if smallest < SMALLEST_PROBABILITY - 1e-12 else []
+
+
 def diagnose(
     fitted: Nuisance,
     rules: list[Floats],
@@ -78,7 +89,7 @@ def diagnose(
     varies = running[-1] > (1e-9 * (high - low)) ** 2
     drift = float(abs(running[3 * (n_steps - 1) // 4] / running[-1] - 1)) if varies else 0.0
     residual = float(fit.influence.mean())
-    smallest = float(np.minimum(fitted.data.propensity, 1 - fitted.data.propensity).min())
+    smallest, uneven = check_propensities(fitted.data)
     weights = [fitted.weights(rule) for rule in rules]
     if len(rules) > 1 and (rules[0] != rules[1]).any():
         weights = [weight * (rules[0] != rules[1]) for weight in weights]
@@ -109,11 +120,6 @@ def diagnose(
             "between rules.",
         ),
         (
-            smallest < _SMALL_PROPENSITY,
-            f"One arm had a propensity as small as {smallest:.2g}, so a few steps may carry most "
-            "of the weight.",
-        ),
-        (
             drift > _LARGEST_DRIFT and _has_moved(fit.influence**2),
             f"The variance has not settled: it moved by {drift:.0%} over the last quarter of the "
             "steps. Look for outliers, or for a change in the person or the design.",
@@ -135,6 +141,6 @@ def diagnose(
         effective,
         pd.Series(running, index, name="running_variance"),
         drift,
-        (*(doubt.message for doubt in doubts), *failed),
+        (*(doubt.message for doubt in doubts), *failed, *uneven),
         doubts,
     )

@@ -8,29 +8,30 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.dummy import DummyRegressor
 
 from hal.blip import nuisance
-from hal.blip.confounding import adjust, compares_within
+from hal.blip.confounding import adjust
 from hal.blip.design_checks import check_design
 from hal.blip.learner import Learner
 from hal.blip.nuisance import WARM_UP
 from hal.blip.observations import Observations
 from hal.common import checks
 from hal.common.arrays import Floats, Table, Vector
-from hal.common.errors import InferenceWarning, InputError, TooFewRows
+from hal.common.errors import InferenceWarning, InputError
 from hal.common.estimate import Estimate
 from hal.common.frames import as_study
 from hal.common.limits import check_limit
 from hal.common.seeds import Seed, as_seed
-from tmle.context import Context
+from tmle.context import Context, as_context
+from tmle.decisions import decide
 from tmle.later import LineFirst, is_measured_once
+from tmle.notes import series_notes
 from tmle.period_estimate import PeriodEstimate, estimate_periods
 from tmle.results import ValueEstimate
-from tmle.rules import Rule, apply_fixed, best_arm, check_rule, describe_rules
+from tmle.rules import Rule, best_arm, check_rule, describe_rules
 from tmle.scoring import Scoring
 from tmle.series import Series, read_series, refuse_empty
-from tmle.sustained import SustainedEstimate
+from tmle.sustained import SustainedEstimate, sustain
 from tmle.targeting import Nuisance
 
 _LONGEST_HORIZON = 20
@@ -118,9 +119,7 @@ def estimate_value(
     >>> lower > 0  # the learnt rule beats never treating
     True
     """
-    if not isinstance(context, Context | None):
-        raise InputError(f"context must be a tmle.Context; got {context!r}.")
-    context, table = context or Context(), as_study(frame)
+    context, table = as_context(context), as_study(frame)
     series = read_series(
         table,
         context,
@@ -146,15 +145,11 @@ def estimate_value(
             "pass --not-randomised (randomised=False) for phases."
         )
     else:
-        # A horizon fits models of its own, so these serve only to learn its rule.
-        idle = horizon and "sequential" not in (rule, baseline)
-        model = Learner(DummyRegressor() if idle else learner, seed)
-        fitting = model, smaller_is_better, warm_up, seed
-        steps = estimate_series(series, rule, baseline, *fitting)
+        deciding = series, rule, baseline, Learner(learner, seed), smaller_is_better, warm_up
         if horizon:
-            result = steps.sustained(horizon, LineFirst(learner, seed))
+            result = sustain(decide(*deciding)[0], horizon, LineFirst(learner, seed), seed)
         else:
-            result = _as_the_data_show(steps, series, seed)
+            result = _as_the_data_show(estimate_series(*deciding, seed), series, seed)
         if is_measured_once(table[outcome], None if id is None else table[id]):
             warnings.warn(
                 f"Each person has one value of {outcome!r}, so it looks to be measured once, at "
@@ -228,47 +223,22 @@ def estimate_series(
     warm_up: int,
     seed: int,
 ) -> ValueEstimate:
-    rules = {"rule": rule} if baseline is None else {"rule": rule, "baseline": baseline}
-    for argument, given in rules.items():
-        check_rule(argument, given)
-    data, n_steps = series.data, len(series.position)
-    checks.check_count("warm_up", warm_up, 2)
-    first = warm_up if "sequential" in rules.values() else 0
-    if "steered" in rules.values():
-        first = max(first, _first_steered(series))
-    if n_steps <= first:
-        raise TooFewRows(
-            "The series is too short: the sequential rule needs more than its warm-up "
-            f"of {warm_up} "
-            f"randomised steps, and there are {n_steps}. Collect more, or lower warm_up."
-        )
-    forward = partial(nuisance.forward_arms, data, learner, warm_up)
-    honest, inflation = forward, 1.0
+    decided, learnt = decide(series, rule, baseline, learner, smaller_is_better, warm_up)
+    data, inflation = series.data, 1.0
+    honest = partial(nuisance.forward_arms, data, learner, warm_up)
     if not series.has_propensity:
         # Early forward fits are too rough to remove confounding, so they only make the decisions.
         adjusted = adjust(data, seed, learner.estimator)
         data, inflation = replace(data, propensity=adjusted.propensity), adjusted.inflation
-        honest = partial(np.copy, adjusted.arms)
-    seen = nuisance.chance_observed(data, seed)
-
-    fitted, decisions = [], []
-    for argument, given in rules.items():
-        is_learnt = given in ("sequential", "final")
-        if given == "steered":
-            decisions.append((np.sign(data.propensity[first:] - 0.5) + 1) / 2)
-        elif isinstance(given, str):
-            learnt = learner.fit_outcome(data).arms(data.X) if given == "final" else forward()
-            decisions.append(best_arm(learnt[:, first:], smaller_is_better))
-        else:
-            decisions.append(apply_fixed(argument, given, series.contexts.iloc[first:]))
-        arms = learnt if is_learnt and series.has_propensity else honest()
-        fitted.append(Nuisance(data, seen, arms, series.bounds).take(slice(first, None)))
+        honest, learnt = partial(np.copy, adjusted.arms), [None] * len(learnt)
+    seen, scored = nuisance.chance_observed(data, seed), slice(decided.first, None)
+    fitted = (
+        Nuisance(data, seen, honest() if arms is None else arms, series.bounds).take(scored)
+        for arms in learnt
+    )
     scoring = Scoring(
-        series=series,
-        first=first,
-        rules=tuple(rules.values()),
+        **vars(decided),
         fitted=tuple(fitted),
-        decisions=tuple(decisions),
         inflation=inflation,
         data=data,
         seen=seen,
@@ -281,54 +251,11 @@ def estimate_series(
     return ValueEstimate(
         **vars(scoring.estimate(slice(None), fit)),
         influence_curve=pd.Series(fit.influence, scoring.contexts.index, name="influence"),
-        notes=_notes(series, first),
+        notes=series_notes(series, decided.first),
         _scoring=scoring,
         _fit=fit,
     )
 
 
-def _first_steered(series: Series) -> int:
-    """Count the scored steps before the trial first favoured an arm."""
-    if not series.has_propensity:
-        raise InputError("The 'steered' rule is read from the logged propensity. Name its column.")
-    if not (steered := series.data.propensity != 0.5).any():
-        raise TooFewRows("No rule has steered this trial: every probability is one half.")
-    return int(steered.argmax())
-
-
 def _latest_rule(data: Observations, learner: Learner, smaller_is_better: bool) -> Floats:
     return best_arm(learner.fit_outcome(data).arms(data.X), smaller_is_better)
-
-
-def _notes(series: Series, n_warm_up: int) -> tuple[str, ...]:
-    n_rows, n_unavailable = len(series.rows), int((~series.rows.available).sum())
-    rows = series.rows
-    has_outcome = (np.bincount(rows.participant, ~np.isnan(rows.y)) > 0)[rows.participant]
-    counts = {
-        "unavailable": n_unavailable,
-        "lacking lags": (rows.available & ~rows.scored & has_outcome).sum(),
-        "in the warm-up": n_warm_up,
-    }
-    left_out = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
-    notes = (
-        [f"Of {n_rows:,} rows, these are not scored but serve as history: {left_out}."]
-        if left_out
-        else []
-    )
-    if series.gaps:
-        notes.append(series.gaps)
-    notes += nuisance.missing_notes(series.rows)
-    if flagged := [name for name in series.contexts if name.endswith("_missing")]:
-        notes.append(
-            "Missing covariates were filled with their last known value (or 0), and flagged: "
-            + ", ".join(f"{name} ({int(series.contexts[name].eq(1).sum()):,})" for name in flagged)
-            + "."
-        )
-    if not series.has_propensity:
-        notes.append(
-            "The propensity is estimated, assuming that the context holds everything that "
-            "influenced both the treatment and the outcome."
-        )
-        if compares_within(series.data):
-            notes.append("Each participant's own level and chance of treatment are allowed for.")
-    return tuple(notes)

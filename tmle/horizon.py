@@ -11,11 +11,11 @@ from scipy.special import expit, logit
 
 from hal.blip import nuisance
 from hal.blip.learner import Learner
-from hal.blip.observations import Observations
+from hal.blip.observations import Observations, rows_ahead
 from hal.common.arrays import Floats, Integers
 from hal.common.errors import TooFewRows
-from tmle.later import WARM_UP, rows_ahead
-from tmle.scoring import Scoring
+from tmle.decisions import Decided
+from tmle.later import WARM_UP
 from tmle.targeting import MARGIN, Nuisance, Targeted, fluctuate, under_rule
 
 
@@ -27,20 +27,20 @@ class Windows:
     bounds: tuple[float, float]
 
     @classmethod
-    def of(cls, scoring: Scoring, horizon: int) -> "Windows":
-        rows = scoring.series.rows
+    def of(cls, decided: Decided, horizon: int, seed: int) -> "Windows":
+        rows = decided.series.rows
         first = np.full(rows.participant.max() + 1, len(rows))
-        np.minimum.at(first, rows.participant[scoring.position], scoring.position)
+        np.minimum.at(first, rows.participant[decided.position], decided.position)
         data = rows.take(np.arange(len(rows)) >= first[rows.participant])
         data = replace(data, treatment=1.0 * (data.treatment == 1))  # as `taken` reads it
         if not data.available.all():
             names = [*data.names[:-1], "(available)", data.names[-1]]
             data = replace(data, X=np.column_stack([data.X, data.available]), names=names)
-        ahead = np.array([rows_ahead(data, steps) for steps in range(horizon + 1)])
+        ahead = np.array([rows_ahead(data.participant, steps) for steps in range(horizon + 1)])
         whole = ahead[:, data.available & (ahead[-1] >= 0)]
         if not whole.size:
             raise TooFewRows(f"No scored step has {horizon} more after it. Use a shorter horizon.")
-        return cls(data, whole, nuisance.chance_observed(data, scoring.seed), scoring.series.bounds)
+        return cls(data, whole, nuisance.chance_observed(data, seed), decided.series.bounds)
 
     def follow(self, decisions: Floats, learner: Learner) -> Targeted:
         """Target the value of a rule, given as its chance of treating at each available row."""
@@ -69,7 +69,7 @@ class Windows:
 
     def _initial_models(self, treat: Floats, learner: Learner) -> list[Floats]:
         """Predict by arm the outcome 0, 1, … steps on, each row from what was known before it."""
-        data, models, following = self.data, [], rows_ahead(self.data, 1)
+        data, models, following = self.data, [], rows_ahead(self.data.participant, 1)
         for steps in range(len(self.rows)):
             # A later row's prediction is known once its context is, and an outcome one row later.
             known_from = np.where(

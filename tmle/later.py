@@ -1,4 +1,4 @@
-"""What estimates that reach over several steps share: later rows, honest fits, serial errors."""
+"""What estimates that reach over several steps share: outcome models, and serial errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from sklearn.linear_model import RidgeCV
 from hal.blip.learner import Learner
 from hal.blip.observations import Observations
 from hal.blip.regression import ConstantRegression, Regression
-from hal.common.arrays import Floats, Integers
+from hal.common.arrays import Floats
 from hal.common.threads import one_thread
 
 _PENALTIES = 10.0 ** np.arange(0, 5, 0.5)  # in rows' worth, on standardised features
@@ -19,15 +19,6 @@ _PENALTIES = 10.0 ** np.arange(0, 5, 0.5)  # in rows' worth, on standardised fea
 WARM_UP, _FEWEST_FOR_HAL = 8, 60
 # A sum over neighbours can come out negative, so it keeps this share of the rows' own variance.
 _LEAST_SHARE = 0.25
-
-
-def rows_ahead(rows: Observations, steps: int) -> Integers:
-    """Return the row so many steps later for the same person, or -1 past their last."""
-    order, found = np.argsort(rows.participant, kind="stable"), np.full(len(rows), -1)
-    early, late = order[: max(len(rows) - steps, 0)], order[steps:]
-    same = rows.participant[early] == rows.participant[late]
-    found[early[same]] = late[same]
-    return found
 
 
 def serial_covariance(scores: Floats, rows: Observations, reach: int) -> Floats:

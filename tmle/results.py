@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from hal import Estimate, HALBlip, PosteriorBlip
-from hal.blip.learner import Learner
 from hal.blip.nuisance import pseudo_outcome
 from hal.blip.preparation import Prepared
 from hal.common import checks
@@ -23,7 +22,6 @@ from tmle.rules import Rule, describe_rules
 from tmle.scoring import Scoring
 from tmle.sequence import FIRST_LOOK, confidence_sequence
 from tmle.summaries import participant_table, summarise
-from tmle.sustained import SustainedEstimate, sustain
 from tmle.targeting import Targeted, relative, target, untargeted
 
 
@@ -266,10 +264,6 @@ class ValueEstimate(Estimate):
         """As `fit_blip`, for `PosteriorBlip`. It learns from the warm-up's steps too."""
         options.setdefault("random_state", self._scoring.seed)
         return PosteriorBlip(time_ordered=True, **options).fit_prepared(self.prepared())
-
-    def sustained(self, horizon: int, learner: Learner) -> SustainedEstimate:
-        """Internal: return the estimate for following the same rules for longer."""
-        return sustain(self._scoring, horizon, learner, self.notes)
 
     def prepared(self) -> Prepared:
         """Internal: return the series as a blip takes it."""

@@ -1,31 +1,24 @@
-"""The scored steps and the rules on them."""
+"""The scored steps, with their rules and models."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-
-import pandas as pd
 
 from hal.blip.design_checks import Doubt
 from hal.blip.observations import Observations
 from hal.blip.precision import is_binary, pooled_variance, small_sample_error
 from hal.blip.preparation import NO_COVARIATES, Fitted, Prepared, assemble
-from hal.common.arrays import Floats, Integers, RowChoice
+from hal.common.arrays import Floats, RowChoice
 from hal.common.estimate import Estimate
 from hal.models.encoding import Encoder
-from tmle.rules import Rule
-from tmle.series import Series
+from tmle.decisions import Decided
 from tmle.targeting import Nuisance, Targeted, against_baseline, target
 
 
 @dataclass(frozen=True, eq=False)
-class Scoring:
+class Scoring(Decided):
     """All that an estimate on any part of the scored steps needs."""
 
-    series: Series
-    first: int  # the scored steps of the series that a warm-up leaves out
-    rules: tuple[Rule, ...]  # the rule, and the baseline if there is one
     fitted: tuple[Nuisance, ...]  # for each rule, as `final` has a Q of its own
-    decisions: tuple[Floats, ...]
     inflation: float  # of the standard error, for what the outcome model has absorbed
     doubts: tuple[Doubt, ...]
     seed: int
@@ -34,18 +27,6 @@ class Scoring:
     seen: Floats
     honest_arms: Callable[[], Floats]
     latest_rule: Callable[[], Floats]
-
-    @property
-    def contexts(self) -> pd.DataFrame:
-        return self.series.contexts.iloc[self.first :]
-
-    @property
-    def position(self) -> Integers:
-        return self.series.position[self.first :]
-
-    @property
-    def in_sample(self) -> bool:
-        return "final" in self.rules
 
     def prepared(self) -> Prepared:
         """Return the series as a blip takes it, with this analysis's models."""

@@ -6,17 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from hal.blip.design_checks import check_design
 from hal.blip.learner import Learner
 from hal.blip.observations import Observations
 from hal.blip.precision import effective_size, is_binary, pooled_variance, small_sample_error
 from hal.common.arrays import Floats
 from hal.common.errors import InputError
 from hal.common.estimate import Estimate, Ratio, clustered_mean
-from tmle.diagnostics import Diagnostics
+from tmle.decisions import Decided
+from tmle.diagnostics import Diagnostics, check_propensities
 from tmle.horizon import Windows
 from tmle.later import serial_covariance
+from tmle.notes import series_notes
 from tmle.rules import describe_rules
-from tmle.scoring import Scoring
 from tmle.summaries import participant_table, summarise
 from tmle.targeting import Targeted, against_baseline, relative
 
@@ -124,16 +126,16 @@ class SustainedEstimate(Estimate):
         return str(self.summary())
 
 
-def sustain(
-    scoring: Scoring, horizon: int, learner: Learner, notes: tuple[str, ...]
-) -> SustainedEstimate:
-    """Follow for longer the rules of a one-step analysis."""
-    windows = Windows.of(scoring, horizon)
-    fits = tuple(windows.follow(decisions, learner) for decisions in scoring.decisions)
+def sustain(decided: Decided, horizon: int, learner: Learner, seed: int) -> SustainedEstimate:
+    """Follow each rule for ``horizon`` further steps."""
+    windows = Windows.of(decided, horizon, seed)
+    fits = tuple(windows.follow(decisions, learner) for decisions in decided.decisions)
     data = replace(windows.data.take(windows.rows[0]), y=windows.data.y[windows.rows[-1]])
     starts, fit = _Starts(data, horizon), against_baseline(fits)
     effective = min(effective_size(one.weights) for one in fits) / (horizon + 1)
-    warnings = [doubt.message for doubt in scoring.doubts]
+    doubts = check_design(decided.series.data, True, ordered=True)
+    smallest, uneven = check_propensities(data)
+    warnings = [*(doubt.message for doubt in doubts), *uneven]
     if effective < _FEWEST_EFFECTIVE:
         warnings.append(
             f"A rule was seldom followed for {horizon + 1} steps in a row: only about "
@@ -142,21 +144,21 @@ def sustain(
         )
     checks = Diagnostics(
         score_residual=float(fit.influence.mean()),
-        smallest_propensity=float(0.5 - np.abs(data.propensity - 0.5).max()),
+        smallest_propensity=smallest,
         effective_sample_size=effective,
         running_variance=pd.Series(dtype=float),
         variance_drift=math.nan,
         warnings=tuple(warnings),
-        doubts=scoring.doubts,
+        doubts=doubts,
     )
-    last = f"{len(scoring.position) - len(data):,} steps are too near the end to start a stretch."
+    last = f"{len(decided.position) - len(data):,} steps are too near the end to start a stretch."
     return SustainedEstimate(
         **vars(starts.estimate(fit)),
         horizon=horizon,
-        description=describe_rules(scoring.rules, horizon),
-        notes=(*notes, last),
+        description=describe_rules(decided.rules, horizon),
+        notes=(*series_notes(decided.series, decided.first), last),
         diagnostics=checks,
         _starts=starts,
         _fits=fits,
-        _labels=scoring.series.people,
+        _labels=decided.series.people,
     )

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtrc, expit, logit
 
-from hal.blip.observations import Observations
+from hal.blip.observations import Observations, rows_ahead
 from hal.common.arrays import Floats, Integers
 
 Cause = Literal[
@@ -115,9 +115,8 @@ def _usual_share(data: Observations) -> Floats:
 
 def earlier(values: Floats, people: Integers, lag: int) -> Floats:
     """Return the value so many of the same person's rows before, or 0 if there is none."""
-    order, shifted = np.argsort(people, kind="stable"), np.zeros(len(values))
-    same = people[order[lag:]] == people[order[:-lag]]
-    shifted[order[lag:][same]] = values[order[:-lag][same]]
+    later, shifted = rows_ahead(people, lag), np.zeros(len(values))
+    shifted[later[later >= 0]] = values[later >= 0]
     return shifted
 
 

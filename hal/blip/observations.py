@@ -82,3 +82,12 @@ def count_within(groups: Integers) -> Integers:
     counts = np.empty(len(groups), np.int64)
     counts[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return counts
+
+
+def rows_ahead(people: Integers, steps: int) -> Integers:
+    """Return the row so many steps later for the same person, or -1 past their last."""
+    order, found = np.argsort(people, kind="stable"), np.full(len(people), -1)
+    early, late = order[: max(len(people) - steps, 0)], order[steps:]
+    same = people[early] == people[late]
+    found[early[same]] = late[same]
+    return found

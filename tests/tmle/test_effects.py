@@ -297,3 +297,13 @@ def test_risk_ratios_are_the_textbooks_in_a_plain_trial(rng):
         estimate_value(frame, "a", "y", 0.5, rule=1).risk_ratio()
     with pytest.raises(InputError, match="events on both"):
         HALBlip().fit(frame[["x"]], frame["y"] * a, a, 0.5).risk_ratio()
+
+
+@pytest.mark.parametrize("horizon", [0, 1])
+def test_a_small_propensity_is_warned_of_at_any_horizon(rng, horizon):
+    frame = trial(rng, 1, 400).assign(on=True)
+    options = {"rule": 1, "horizon": horizon, "learner": LinearRegression()}
+    assert "as small as" not in str(fit(frame, estimator=estimate_value, **options))
+    frame.loc[200, ["p", "a"]] = 0.004, 0
+    with pytest.warns(InferenceWarning, match="as small as 0.004"):
+        fit(frame, estimator=estimate_value, **options)

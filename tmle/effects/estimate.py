@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from hal.blip.design_checks import Doubt, check_design
-from hal.blip.nuisance import SMALLEST_PROBABILITY, missing_notes
+from hal.blip.nuisance import missing_notes
 from hal.blip.precision import effective_size
 from hal.common import checks, vectors
 from hal.common.arrays import Table, Vector
@@ -18,12 +18,14 @@ from hal.common.frames import as_study
 from hal.common.limits import check_limit
 from hal.common.seeds import Seed, as_seed
 from hal.common.threads import one_thread
-from tmle.context import Context
+from tmle.context import Context, as_context
+from tmle.diagnostics import check_propensities
 from tmle.effects.moderators import Moderator, declare, design_matrix, expand
 from tmle.effects.outcomes import FEWEST_PEOPLE, Lag, Paired, pair
 from tmle.effects.projection import Scale, project
 from tmle.effects.results import Effects, LagCurve
 from tmle.later import LineFirst, is_measured_once
+from tmle.notes import left_out
 from tmle.series import Series, check_table, read_series, refuse_empty
 
 _MOST_LAGS = 100
@@ -76,10 +78,8 @@ def estimate_effects(
     >>> (effects.summary()["estimate"] > 0).to_dict()
     {'intercept': False, 'stress': True}
     """
-    if not isinstance(context, Context | None):
-        raise InputError(f"context must be a tmle.Context; got {context!r}.")
     checks.check_choice("scale", scale, ("difference", "ratio"))
-    context, table, lags = context or Context(), as_study(frame), _read_lags(lag)
+    context, table, lags = as_context(context), as_study(frame), _read_lags(lag)
     check_table(table, {"treatment": treatment, "outcome": outcome, "id": id, "time": time})
     products = expand(moderators, [*table.columns, *(x.name for x in context.features)])
     table, context = declare(table, context, products, (treatment, outcome), id, time)
@@ -172,12 +172,7 @@ def _fit(
 
 def _check(paired: Paired, design: pd.DataFrame, scale: Scale) -> list[str]:
     """Look at each arm overall, and on both sides of each term that has two values."""
-    data, found = paired.data, []
-    if (smallest := 0.5 - np.abs(data.propensity - 0.5).max()) < SMALLEST_PROBABILITY - 1e-12:
-        found.append(
-            f"One arm had a propensity as small as {smallest:.2g}, so a few steps may carry most "
-            "of the weight."
-        )
+    data, found = paired.data, check_propensities(paired.data)[1]
     for term, values in design.loc[:, design.nunique() <= 2].items():
         sides = [paired.weights[:, values == value] for value in values.unique()]
         events = [
@@ -203,8 +198,7 @@ def _notes(series: Series, paired: Paired, lag: Lag) -> tuple[str, ...]:
         "lacking lags, or of people with no outcomes": int((rows.available & ~rows.scored).sum()),
         f"with no outcome {lag} steps later": len(series.data) - len(paired.data),
     }
-    left_out = ", ".join(f"{count:,} {why}" for why, count in counts.items() if count)
-    notes = [f"Of {len(rows):,} rows, these are not scored: {left_out}."] * bool(left_out)
+    notes = left_out(len(rows), "are not scored", counts)
     if 1 < n_people < FEWEST_PEOPLE:
         notes.append(f"With only {n_people} people, the intervals are for these people alone.")
     if not series.has_propensity:

@@ -8,10 +8,10 @@ import numpy as np
 from hal.blip import nuisance
 from hal.blip.confounding import adjust
 from hal.blip.learner import Learner
-from hal.blip.observations import Observations
+from hal.blip.observations import Observations, rows_ahead
 from hal.common.arrays import Floats, Integers
 from hal.common.errors import TooFewRows
-from tmle.later import WARM_UP, rows_ahead
+from tmle.later import WARM_UP
 from tmle.series import Series
 from tmle.targeting import Nuisance
 
@@ -41,7 +41,7 @@ class Paired:
 
 
 def pair(series: Series, lag: Lag, learner: Learner, seed: int) -> Paired:
-    later = rows_ahead(series.rows, 0 if lag == "end" else lag)[series.position]
+    later = rows_ahead(series.rows.participant, 0 if lag == "end" else lag)[series.position]
     data = replace(series.data, y=np.where(later >= 0, series.rows.y[later], np.nan))
     kept = np.flatnonzero((later >= 0) & data.of_people_with_outcomes())
     data, inflation = data.take(kept), 1.0
