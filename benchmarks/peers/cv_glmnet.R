@@ -11,10 +11,15 @@ basis <- new("dgCMatrix", i = read("indices", "integer"), p = starts, x = read("
              Dim = c(length(y), length(starts) - 1L))
 folds <- read("fold", "integer") + 1L
 alphas <- if (arguments[3] == "given") read("alphas", "double") else NULL
-if (arguments[2] == "cox") y <- cbind(time = y, status = read("event", "double"))
+per_row <- 1
+if (arguments[2] == "cox") {
+  y <- cbind(time = y, status = read("event", "double"))
+  per_row <- mean(y[, "status"])  # glmnet's deviance is per event
+  basis <- as.matrix(basis)  # its compiled Cox solver takes only a dense matrix
+}
 seconds <- system.time(
   fit <- cv.glmnet(basis, y, family = arguments[2], foldid = folds, standardize = FALSE,
                    lambda = alphas, lambda.min.ratio = 1e-4)
 )[["elapsed"]]
 cat(sprintf('{"seconds": %.4f, "cv_risk": %.8f, "version": "%s"}\n',
-            seconds, min(fit$cvm), packageVersion("glmnet")))
+            seconds, per_row * min(fit$cvm), packageVersion("glmnet")))
