@@ -67,9 +67,10 @@ class StoredStep:
         protocol = replace(run.trial.protocol, sampler="hal-ci", run_in=steps, refit_every=10**6)
         self.folder = tempfile.TemporaryDirectory()
         self.trial = Trial.create(Path(self.folder.name, "trial.db"), protocol, seed=0)
-        for row in run.log.to_dict("records"):
-            self.trial.assign({"stress": row["stress"], "weekend": row["weekend"]})
-            self.trial.record(row["outcome"])
+        with self.trial.together():  # a commit for each step would take minutes
+            for row in run.log.to_dict("records"):
+                self.trial.assign({"stress": row["stress"], "weekend": row["weekend"]})
+                self.trial.record(row["outcome"])
         self.time_assign(steps)
 
     def teardown(self, _: int) -> None:
