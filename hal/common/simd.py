@@ -178,3 +178,20 @@ def to_float(_: object, vector: _Vector) -> _Definition:
         return builder.sitofp(arguments[0], ir.VectorType(ir.DoubleType(), LANES))
 
     return _Vector(types.float64)(vector), emit
+
+
+@intrinsic
+def sum_lanes(_: object, vector: _Vector) -> _Definition:
+    """Add up the lanes, in pairs."""
+
+    def emit(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        total = arguments[0]
+        while (half := total.type.count // 2) > 0:
+            kind = ir.VectorType(ir.IntType(32), half)
+            halves = (kind(list(range(start, start + half))) for start in (0, half))
+            total = builder.fadd(*[builder.shuffle_vector(total, total, one) for one in halves])
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float64(vector), emit

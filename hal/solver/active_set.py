@@ -22,8 +22,8 @@ from hal.solver.cholesky import (
 N_PANELS = 6
 #: One slot of the panels carries the active columns' own right-hand side.
 MAX_BATCH = N_PANELS * LANES - 1
-#: Spare room that an active set needs before a step: a batch, and the rows past the last column
-#: that `hal.basis.gram` writes when it finishes a tile.
+#: Spare room that an active set needs before a step: a batch, and the places past the last
+#: column that `hal.basis.gram` and `cholesky.delete` write when they finish a vector.
 HEADROOM = MAX_BATCH + LANES
 #: Scores this close are ties, which the lowest column number wins.
 TIE = 1e-9
@@ -137,8 +137,9 @@ def descend(active: ActiveSet, size: int, batch: Batch) -> int:
             at = row_start(len(solved), i)
             for j in range(i + 1, known):
                 direction[i] -= active.factor[at + j] * direction[j]
-            direction[i] /= active.factor[at + i]
-            if sign[i] * direction[i] < 0:
+            direction[i] *= 1 / active.factor[at + i]  # this division need not wait for the sum
+            # Few columns cross zero, so the processor guesses the first test right.
+            if sign[i] * (coef[i] + length * direction[i]) < 0 and sign[i] * direction[i] < 0:
                 room = max(-coef[i] / direction[i], 0.0)
                 if room < length * (1 - TIE):
                     length, blocking = room, i

@@ -12,7 +12,7 @@ import math
 
 from hal.common.arrays import Floats
 from hal.common.jit import helper, kernel
-from hal.common.simd import LANES, load, multiply, multiply_add, splat, store, subtract
+from hal.common.simd import LANES, load, multiply, multiply_add, splat, store, subtract, sum_lanes
 
 _SMALLEST_PIVOT = 1e-12  # squared, relative to the column's own squared norm
 #: Rows of the factor that are applied in one pass. The loops below are written out for 4.
@@ -77,16 +77,24 @@ def solve_panels(factor: Floats, size: int, panels: Floats, n_panels: int) -> No
 @helper
 def back_substitute(factor: Floats, size: int, known: int, target: Floats, x: Floats) -> None:
     """In solving ``R @ x = target``, start the DEPTH entries before ``x[known:size]``."""
-    capacity, tail = len(target), x[known:size]
-    row_a = factor[row_start(capacity, known - 1) + known :]
-    row_b = factor[row_start(capacity, max(known - 2, 0)) + known :]
-    row_c = factor[row_start(capacity, max(known - 3, 0)) + known :]
-    row_d = factor[row_start(capacity, max(known - 4, 0)) + known :]
-    a = b = c = d = 0.0
-    for j in range(len(tail)):
-        a, b = a + row_a[j] * tail[j], b + row_b[j] * tail[j]
-        c, d = c + row_c[j] * tail[j], d + row_d[j] * tail[j]
-    for back, total in enumerate((a, b, c, d)):
+    capacity = len(target)
+    row_a, row_b = row_start(capacity, known - 1), row_start(capacity, max(known - 2, 0))
+    row_c, row_d = row_start(capacity, max(known - 3, 0)), row_start(capacity, max(known - 4, 0))
+    a = b = c = d = splat(0.0)
+    # The newest entries of x come last, so that the rest need not wait for them.
+    j = size
+    while j >= known + LANES:
+        j -= LANES
+        value = load(x, j)
+        a = multiply_add(load(factor, row_a + j), value, a)
+        b = multiply_add(load(factor, row_b + j), value, b)
+        c = multiply_add(load(factor, row_c + j), value, c)
+        d = multiply_add(load(factor, row_d + j), value, d)
+    sum_a, sum_b, sum_c, sum_d = sum_lanes(a), sum_lanes(b), sum_lanes(c), sum_lanes(d)
+    for k in range(known, j):
+        sum_a, sum_b = sum_a + factor[row_a + k] * x[k], sum_b + factor[row_b + k] * x[k]
+        sum_c, sum_d = sum_c + factor[row_c + k] * x[k], sum_d + factor[row_d + k] * x[k]
+    for back, total in enumerate((sum_a, sum_b, sum_c, sum_d)):
         if back < known:
             x[known - 1 - back] = target[known - 1 - back] - total
 
@@ -116,20 +124,24 @@ def pivot(norm: float, explained: float) -> float:
 
 @helper
 def delete(factor: Floats, size: int, gone: int, solved: Floats) -> None:
-    """Remove column ``gone``, and rotate ``solved`` (capacity,), a forward solution, with it."""
+    """Remove column ``gone``, and rotate ``solved`` (capacity,), a forward solution, with it.
+
+    Rows are moved in whole vectors, so the capacity must exceed ``size`` by LANES.
+    """
+    capacity = len(solved)
     for i in range(gone + 1):
-        start = row_start(len(solved), i)
-        row = factor[start + gone : start + size]
-        for j in range(len(row) - 1):
-            row[j] = row[j + 1]
+        start = row_start(capacity, i)
+        for j in range(start + gone, start + size - 1, LANES):
+            store(factor, j, load(factor, j + 1))
     for i in range(gone, size - 1):
         # The upper row has already moved one place left; the lower one moves as it is rotated.
-        start, next_start = row_start(len(solved), i), row_start(len(solved), i + 1)
-        upper, lower = factor[start + i : start + size - 1], factor[next_start + i :]
-        length = math.sqrt(upper[0] ** 2 + lower[1] ** 2)
-        cos, sin = upper[0] / length, lower[1] / length
-        for j in range(len(upper)):
-            above, below = upper[j], lower[j + 1]
-            upper[j], lower[j] = cos * above + sin * below, cos * below - sin * above
+        upper, lower = row_start(capacity, i), row_start(capacity, i + 1)
+        first, second = factor[upper + i], factor[lower + i + 1]
+        length = math.sqrt(first**2 + second**2)
+        cos, sin = first / length, second / length
+        for j in range(i, size - 1, LANES):
+            top, bottom = load(factor, upper + j), load(factor, lower + j + 1)
+            store(factor, upper + j, multiply_add(splat(cos), top, multiply(splat(sin), bottom)))
+            store(factor, lower + j, multiply_add(splat(cos), bottom, multiply(splat(-sin), top)))
         above, below = solved[i], solved[i + 1]
         solved[i], solved[i + 1] = cos * above + sin * below, cos * below - sin * above
