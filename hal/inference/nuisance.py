@@ -29,7 +29,6 @@ _MOST_UNUSUAL = 4
 # Limited weights may leave this over √n of the rows to the outcome model. Even if that model were
 # off there by a whole standard deviation, an effect's bias would be a fifth of its standard error.
 _HARMLESS = 0.4
-_AMPLE_FREEDOM = 60  # past this, the small-sample limits are no wider than the usual ones
 _STEEPEST = 10.0  # log odds from a predicted 0 to a predicted 1, which is 0.7% to 99.3%
 
 
@@ -149,7 +148,7 @@ class Nuisance:
     def with_few_rows(self, clustered: Estimate, scores: Scores) -> Estimate:
         """Give a clustered estimate the `martingale`'s limits, where few rows carry the weight."""
         small = self.martingale(scores)
-        if small.degrees_of_freedom >= min(_AMPLE_FREEDOM, clustered.degrees_of_freedom):
+        if small.degrees_of_freedom >= min(variance.AMPLE_ROWS, clustered.degrees_of_freedom):
             return clustered
         return replace(small, std_error=max(small.std_error, clustered.std_error))
 

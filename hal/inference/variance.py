@@ -24,6 +24,8 @@ from hal.inference.scores import Scores
 #: row, or with outcomes that happen to agree, from claiming to be exact. Agresti and Caffo add two
 #: rows to each arm of a difference in shares for the same reason.
 PRIOR_ROWS = 2.0
+#: From so many rows' worth on, small-sample limits cover no better than the usual ones.
+AMPLE_ROWS = 60
 # Edgeworth's term in the squared skewness of a t statistic, (z⁴ + 2z² − 3) / 18, at z = 1.96.
 _SKEW_TERM = 1.08
 # A sum over neighbours can come out negative, so it keeps this share of the rows' own variance:

@@ -1,5 +1,7 @@
 """Moderated and later effects, against plain implementations of their formulas."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -264,6 +266,15 @@ def test_a_horizon_equals_its_plain_formula(rng, horizon):
     value, error = plain_sequential_tmle(frame, rule, horizon)
     assert found.estimate == pytest.approx(value, abs=1e-4) and found.n == 900 - horizon
     assert 1 <= found.std_error / error < 1.03
+
+
+def test_a_seldom_followed_horizon_has_the_error_of_the_stretches_that_came(rng):
+    """Fifty stretches are expected and 25 come, so theirs is the mean that is estimated."""
+    frame = trial(rng, 1, 200).assign(on=True, p=0.5, a=np.tile([1, 1, 0, 1, 0, 1, 0, 0], 25))
+    frame["y"] = rng.normal(size=200)
+    with warnings.catch_warnings(action="ignore"):
+        found = fit(frame, estimator=estimate_value, rule=1, horizon=1)
+    assert found.std_error == pytest.approx(frame["y"][1::8].sem(), rel=0.25)
 
 
 @pytest.mark.parametrize("n_people", [1, 30])

@@ -10,12 +10,14 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from hal import HALClassifier
 from tmle import Context, InferenceWarning, OnlineSuperLearner, WorkingModel, estimate_value
+from tmle.value.targeting import less_baseline
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmle.InferenceWarning")
 X = Context(current=["x"])
@@ -75,6 +77,32 @@ def plain_tmle(frame, rows, q, d, seen=(1.0, 1.0)):
     return low + span * np.mean(d * star[1] + (1 - d) * star[0]), span * np.where(
         observed, h[pick] * (y - star[pick]), 0
     )
+
+
+@pytest.mark.parametrize("n_treated", [12, 20, 32])
+def test_an_arm_drawn_more_or_less_often_than_expected_has_the_error_of_its_mean(rng, n_treated):
+    """Twenty are expected. With no covariate, the estimate is the mean of those that came."""
+    treated = np.isin(np.arange(200), rng.choice(range(20, 200), n_treated, replace=False))
+    frame = pd.DataFrame({"A": treated * 1, "g": 0.1, "Y": rng.normal(size=200)})
+    frame.loc[:19, "Y"] = 0.0  # so that Q is 0 during the warm-up too
+    outcomes = frame["Y"][treated]
+    frame.loc[treated, "Y"] = (outcomes - outcomes.mean()) / outcomes.std()
+    learner = DummyRegressor(strategy="constant", constant=0.0)
+    result = estimate(frame, Context(), rule=1, learner=learner, bounds=(-9, 9))
+    assert result.estimate == pytest.approx(0, abs=1e-9)
+    assert result.std_error == pytest.approx(1 / np.sqrt(n_treated), rel=0.03)
+    np.testing.assert_allclose(result.influence_curve, 10 * frame["A"] * frame["Y"], atol=1e-9)
+
+
+def test_with_few_rows_each_weight_is_how_far_that_outcome_moves_the_estimate(rng):
+    frame = series(rng, 50)
+    options = {"rule": 1, "learner": DummyRegressor(strategy="constant", constant=2.0)}
+    options |= {"bounds": (-2, 14)}
+    result = estimate(frame, **options)
+    for row in np.flatnonzero(frame["A"])[-3:]:
+        nudged = estimate(frame.assign(Y=frame["Y"] + 1e-5 * (np.arange(50) == row)), **options)
+        pull = (nudged.estimate - result.estimate) / 1e-5
+        assert result._scores[0].weights[row] / 50 == pytest.approx(pull, rel=1e-3)
 
 
 def threshold(contexts):
@@ -234,7 +262,7 @@ def test_participants_can_come_in_any_order_and_have_a_clustered_error(rng):
         and result.estimate == estimate(frame.sample(frac=1, random_state=0), **options).estimate
     )
     totals = (
-        (result.influence_curve + result._scores.values - result.estimate)
+        (result.influence_curve + less_baseline(result._scores).values - result.estimate)
         .groupby(frame["who"])
         .sum()
     )

@@ -60,8 +60,8 @@ def estimate_value(
     The target is ``ψ = mean of Q(C, d(C))`` over the observed contexts C, where Q is the mean
     outcome and d the rule. With ``H = 1(A = d(C)) / g(A | C)``, targeting fits ε in
     ``logit Q* = logit Q + εH``. The estimate is the mean of ``Q*(C, d(C))``, and its variance is
-    ``mean((H (Y − Q*))²) / n``. The source is Malenica, Bibaut and van der Laan, *Adaptive
-    Sequential Design for a Single Time-Series*.
+    ``mean((H (Y − Q*))²) / n``, with corrections for few rows. The source is Malenica, Bibaut and
+    van der Laan, *Adaptive Sequential Design for a Single Time-Series*.
 
     The treatments are checked against the stated design, and each doubt warns. If they came in runs
     and both rules are constant, the runs are compared as phases. The result is then a

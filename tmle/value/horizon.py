@@ -15,9 +15,10 @@ from hal.inference.nuisance import fit_nuisance
 from hal.inference.rows import Observations, rows_ahead
 from hal.inference.scores import Scores
 from hal.inference.splits import Forward
+from hal.inference.variance import effective_size
 from tmle.learners.line_first import WARM_UP, LineFirst
 from tmle.value.decisions import Decided
-from tmle.value.targeting import fluctuate
+from tmle.value.targeting import are_few, fluctuate
 
 
 class Windows:
@@ -48,6 +49,9 @@ class Windows:
                 f"The rule was never followed for {len(self._rows)} steps in a row with an outcome "
                 "at the end. Use a shorter horizon."
             )
+        if are_few(effective_size(weights[-1]) / len(weights), data):
+            # Each row's targeting is a weighted mean, whose gain is one over its mean weight.
+            weights /= weights.mean(axis=1, keepdims=True)
         values = self.starts.y
         errors = np.zeros(len(values))
         shift = np.ones((len(data.arms), 1))  # the weights are in the loss, and not the direction

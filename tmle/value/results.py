@@ -25,7 +25,7 @@ from tmle.value.checks import diagnose
 from tmle.value.decisions import Decided, ScoredSteps
 from tmle.value.scoring import Scoring
 from tmle.value.sequence import FIRST_LOOK, confidence_sequence
-from tmle.value.targeting import less_baseline, over_baseline
+from tmle.value.targeting import less_baseline, over_baseline, without_gain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,24 +47,26 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
     influence_curve: pd.Series
     _decided: Decided = field(repr=False)
     _scoring: Scoring = field(repr=False)
-    _scores: Scores = field(repr=False)
+    _scores: tuple[Scores, ...] = field(repr=False)
     phases: None = None
 
     @classmethod
     def of(cls, scoring: Scoring) -> "ValueEstimate":
         """Internal: estimate from all the scored steps."""
         decided = scoring.decided
-        scores = less_baseline(scoring.scores())
+        each = scoring.scores()
         spread = scoring.of_people if scoring.by_person else scoring.of_steps
+        found = spread(less_baseline(each))
+        influence = without_gain(each).errors
         return cls(
-            **spread(scores).within(scoring.rows.limits(decided.estimand.is_difference)).figures(),
+            **found.within(scoring.rows.limits(decided.estimand.is_difference)).figures(),
             doubts=scoring.doubts,
-            influence_curve=pd.Series(scores.errors, decided.contexts.index, name="influence"),
+            influence_curve=pd.Series(influence, decided.contexts.index, name="influence"),
             notes=(*series_notes(decided.series, decided.first), *scoring.fitted[0].notes),
             _estimand=decided.estimand,
             _decided=decided,
             _scoring=scoring,
-            _scores=scores,
+            _scores=tuple(each),
         )
 
     def of_rules(self, rule: Rule, baseline: Rule | None = None) -> "ValueEstimate":
@@ -94,7 +96,7 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Checks on the conditions behind the interval."""
-        return diagnose(self._scoring, self._scores)
+        return diagnose(self._scoring, without_gain(self._scores))
 
     @property
     def undoing(self) -> Undoing | None:
@@ -116,7 +118,7 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         return self._scoring.rows
 
     def _across(self) -> Estimate:
-        return self._scoring.of_people(self._scores)
+        return self._scoring.of_people(less_baseline(self._scores))
 
     def _each_person(self) -> Mapping[object, Estimate]:
         labels = self._decided.series.people
@@ -126,14 +128,15 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         scoring = self._scoring
         unknown = Estimate(math.nan, math.nan, len(rows))
         try:
-            scores = less_baseline(scoring.scores(rows))
+            each = scoring.scores(rows)
         except TooFewRows:
             return unknown
         # Where two rules differ, a person who followed only one of them shows no difference.
         differs = (scoring.decisions[0][:, rows] != scoring.decisions[-1][:, rows]).any()
-        if differs and not scores.weights.min() < 0 < scores.weights.max():
+        weights = without_gain(each).weights
+        if differs and not weights.min() < 0 < weights.max():
             return unknown
-        return scoring.of_steps(scores, rows)
+        return scoring.of_steps(less_baseline(each), rows)
 
     def risk_ratio(self) -> Ratio:
         """Return the rule's mean outcome over the baseline's, for a binary outcome or a count.
@@ -142,7 +145,7 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         """
         scoring = self._scoring
         spread = scoring.of_events if self.n_participants > 1 else scoring.of_steps
-        found = over_baseline(scoring.scores(), scoring.rows.y, spread)
+        found = over_baseline(self._scores, scoring.rows.y, spread)
         return Ratio(replace(found.log, doubts=self.doubts))
 
     @property

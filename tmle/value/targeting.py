@@ -14,11 +14,17 @@ from hal.inference.estimate import Estimate, Ratio
 from hal.inference.nuisance import Nuisance
 from hal.inference.rows import Observations
 from hal.inference.scores import Scores, ratio
+from hal.inference.variance import AMPLE_ROWS, effective_size
 
 #: The initial Q is kept this share of the outcome's range inside its bounds, for a finite logit.
 #: Targeting moves it on from there, so the estimate is not held inside.
 MARGIN = 0.005
 _FURTHEST = 60.0  # in log odds, where a probability is 0 or 1 to rounding
+
+
+def _within_bounds(expected: Floats, rows: Observations) -> Floats:
+    low, high = rows.bounds
+    return np.clip((expected - low) / (high - low), MARGIN, 1 - MARGIN)
 
 
 def fluctuate(
@@ -30,7 +36,7 @@ def fluctuate(
     """
     low, high = rows.bounds
     share = np.nan_to_num((y - low) / (high - low))
-    start = logit(np.clip((expected - low) / (high - low), MARGIN, 1 - MARGIN))
+    start = logit(_within_bounds(expected, rows))
     own_start = rows.taken(start)
     own_direction = rows.taken(direction)
 
@@ -52,13 +58,36 @@ def target(fitted: Nuisance, rule: Floats) -> Scores:
         raise TooFewRows(
             "No step with an observed outcome followed the rule, so its value cannot be estimated."
         )
-    targeted = fluctuate(fitted.expected, fitted.rows.y, weights, fitted.clever(rule), fitted.rows)
-    return replace(fitted.scores(rule, targeted), targeted=True)
+    rows = fitted.rows
+    clever = fitted.clever(rule)
+    targeted = fluctuate(fitted.expected, rows.y, weights, clever, rows)
+    scores = replace(fitted.scores(rule, targeted), targeted=True)
+    if not are_few(effective_size(weights), rows):
+        return scores
+    share = _within_bounds(targeted, rows)
+    slope = clever * share * (1 - share)  # of Q* in ε
+    return scores.with_gain((rule * slope).sum() / (weights * rows.taken(slope)).sum())
+
+
+def are_few(n_followed: float, rows: Observations) -> bool:
+    """Say whether so few rows followed a rule that their errors need a gain.
+
+    Targeting moves the estimate by the mean error times a *gain*: the estimate's slope in ε, over
+    the score's. In a long series that is 1. But if the rule happened to be followed half as often
+    as expected, each of those rows pulls twice as hard. A band over more arms reaches further into
+    the tails, where that matters for longer.
+    """
+    return n_followed < AMPLE_ROWS * (len(rows.arms) - 1)
 
 
 def less_baseline(each: Sequence[Scores]) -> Scores:
     """Return a rule's scores, less its baseline's if it has one."""
     return each[0] - each[1] if len(each) > 1 else each[0]
+
+
+def without_gain(each: Sequence[Scores]) -> Scores:
+    """As `less_baseline`, with the paper's own errors and weights."""
+    return less_baseline([scores.with_gain(1.0) for scores in each])
 
 
 def over_baseline(each: Sequence[Scores], y: Floats, spread: Callable[[Scores], Estimate]) -> Ratio:
