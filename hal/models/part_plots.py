@@ -74,9 +74,8 @@ def _surface(part: pd.DataFrame, ax: "Axes") -> None:
 
 def _label(axis: "Axis", values: pd.Index) -> None:
     are_numbers = values.dtype.kind == "f"
-    places = np.unique(np.linspace(0, len(values) - 1, _MOST_TICKS[are_numbers]).round()).astype(
-        int
-    )
+    evenly = np.linspace(0, len(values) - 1, _MOST_TICKS[are_numbers])
+    places = np.unique(evenly.round().astype(int))
     names = [*map(_text, values[places])]
     axis.set_ticks(places, names, parse_math=False, fontsize="small")
     if axis is axis.axes.xaxis and sum(map(len, names)) > 30:
@@ -85,6 +84,8 @@ def _label(axis: "Axis", values: pd.Index) -> None:
 
 def _text(value: object) -> str:
     if isinstance(value, float):
-        return "missing" if np.isnan(value) else f"{value:.4g}"
+        if np.isnan(value):
+            return "missing"
+        return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
     text = printable(str(value))
     return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"

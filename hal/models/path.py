@@ -130,16 +130,13 @@ def average_paths(members: Sequence[tuple[Trace, float]], task: Task, step: floa
         for trace, weight in members
     ]
     risks = []
-    sizes = task.fold_sizes()
-    floors = task.fold_floors()
     levels = np.zeros((len(shifts), task.n_outputs))
     for place in range(len(shifts)):
         whole, *folds = task.offset + sum(
             weight * fitted_values(task, trace.layout, trace.by_lane[indices[place]])
             for trace, weight, indices in lined_up
         )
-        losses = [task.held_out_loss(eta, fold)[0] for fold, eta in enumerate(folds)]
-        risks.append((losses - floors) / sizes)
+        risks.append(task.fold_risks(folds))
         if len(members) > 1:
             levels[place] = best_level(task, whole)
 

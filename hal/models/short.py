@@ -46,10 +46,7 @@ def shorten(
             for lane in range(n_lanes)
         ]
     whole, *folds = (task.offset + np.concatenate([x(task.rows.X) for x in fit]) for fit in fits)
-    risks = []
-    if folds:
-        losses = [task.held_out_loss(eta, fold)[0] for fold, eta in enumerate(folds)]
-        risks.append((losses - task.fold_floors()) / task.fold_sizes())
+    risks = [task.fold_risks(folds)] if folds else []
     levels = best_level(task, whole)
     norm = task.scale * sum(np.abs(function.coef).sum() for function in fits[0])
     return [

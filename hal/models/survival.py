@@ -72,14 +72,16 @@ def _read_outcome(y: Table, n_rows: int) -> tuple[Floats, Floats]:
 
 def baseline_hazard(rows: FollowUp, eta: Floats, weight: Floats) -> Floats:
     """Return one stratum's event times, and the log of Breslow's cumulative hazard at eta = 0."""
-    is_event = rows.event * weight > 0
+    kept = np.flatnonzero(weight)
+    rows, eta, weight = rows.take(kept), eta[kept], weight[kept]
+    is_event = rows.event > 0
     times, place = np.unique(rows.time[is_event], return_inverse=True)
-    log_hazard = eta[weight > 0] + np.log(weight[weight > 0])
+    log_hazard = eta + np.log(weight)
 
     def from_each_time_on(ends: Floats) -> Floats:
-        order = np.argsort(ends[weight > 0], kind="stable")
+        order = np.argsort(ends, kind="stable")
         totals = np.r_[np.logaddexp.accumulate(log_hazard[order][::-1])[::-1], -np.inf]
-        return totals[np.searchsorted(ends[weight > 0][order], times)]
+        return totals[np.searchsorted(ends[order], times)]
 
     lasting = from_each_time_on(rows.time)
     at_risk = lasting + np.log1p(-np.exp(from_each_time_on(rows.entry) - lasting))

@@ -141,6 +141,11 @@ class Task:
         (both, slopes), (without, less) = (self.summed_loss(eta, x) for x in (train + test, train))
         return both - without, slopes - less
 
+    def fold_risks(self, etas: Sequence[Floats]) -> Floats:
+        """Return each fold's mean held-out loss above its floor, given its linear predictor."""
+        losses = [self.held_out_loss(eta, fold)[0] for fold, eta in enumerate(etas)]
+        return np.asarray((losses - self.fold_floors()) / self.fold_sizes())
+
     def thinned(self, stride: int) -> "Task":
         """Return one row in every ``stride``, in the same folds, on this task's own scale."""
         rows = slice(None, len(self.y), stride)
