@@ -220,6 +220,8 @@ def test_runs_give_one_analysis_whichever_member_is_asked(rng):
     assert (result.first_look, result.rules, result.decisions.sum()) == (32, (1, 0), 120)
     with pytest.raises(InputError, match="came in runs"):
         result.confidence_sequence()
+    by_step = estimate_value(frame, "a", "y", 0.5).of_rules(1, 0)
+    assert len(by_step.confidence_sequence()) and by_step.doubts
 
 
 @pytest.mark.filterwarnings("ignore::tmle.InferenceWarning")

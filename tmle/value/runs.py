@@ -48,7 +48,8 @@ class RunsEstimate(ScoredSteps, PeriodEstimate):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
             "Treatment came in runs, so the steps are not the units, and this result compares the "
-            "runs as phases. It has no blip, influence curve or confidence sequence."
+            "runs as phases. It has no blip, influence curve or confidence sequence. If each "
+            "step truly had its own draw, estimate the default rule, and call of_rules on that."
         )
 
     confidence_sequence = fit_blip = fit_posterior = _refuse
