@@ -24,7 +24,7 @@ def draw(shape: str, n_rows: int, seed: np.random.SeedSequence) -> dict[str, Any
 
 
 def main() -> None:
-    run, _ = start(__doc__, 100)
+    run, _ = start(__doc__, 400)
     header("blip", "rows", "holds everywhere, %", "width")
     for seed, cell in enumerate(itertools.product(SHAPES, SIZES)):
         results = run(partial(draw, *cell), seed)
