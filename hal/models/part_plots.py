@@ -76,16 +76,24 @@ def _label(axis: "Axis", values: pd.Index) -> None:
     are_numbers = values.dtype.kind == "f"
     evenly = np.linspace(0, len(values) - 1, _MOST_TICKS[are_numbers])
     places = np.unique(evenly.round().astype(int))
-    names = [*map(_text, values[places])]
+    ticks = _rounded(values[places]) if are_numbers else values[places]
+    names = [*map(_text, ticks)]
     axis.set_ticks(places, names, parse_math=False, fontsize="small")
     if axis is axis.axes.xaxis and sum(map(len, names)) > 30:
         axis.set_tick_params(rotation=90)
 
 
+def _rounded(ticks: pd.Index) -> pd.Index:
+    """Keep two digits of the smallest gap, and every digit before the point."""
+    gaps = np.diff(np.unique(ticks.dropna()))
+    if not len(gaps):
+        return ticks
+    decimals = 1 - int(np.floor(np.log10(gaps.min())))
+    return ticks.round(max(decimals, 0)) + 0.0  # which turns −0 into 0
+
+
 def _text(value: object) -> str:
     if isinstance(value, float):
-        if np.isnan(value):
-            return "missing"
-        return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+        return "missing" if np.isnan(value) else f"{value:.10g}"
     text = printable(str(value))
     return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"

@@ -70,6 +70,17 @@ def test_a_curve_is_the_partial_dependence_and_is_drawn(rng):
     assert {("$age", "site"), ("dose", "Added to the prediction")} <= labels
 
 
+def test_a_surfaces_ticks_are_short_and_tell_close_values_apart(rng):
+    x = np.linspace(0, 1, 300)
+    X = pd.DataFrame({"latitude": 141.9 + x / 20, "income": 90_000 * rng.permutation(x)})
+    model = HALRegressor(max_degree=2, cv=3).fit(X, x * X["income"])
+    surface = next(ax for ax in model.explain(X).plot().axes if ax.images)
+    across = [label.get_text() for label in surface.get_xticklabels()]
+    up = [label.get_text() for label in surface.get_yticklabels()]
+    assert len(set(across)) == 6 and (across[0], across[-1]) == ("141.9", "141.95")
+    assert all(map(str.isdigit, up)) and up[-1] == "90000"
+
+
 def test_a_fit_with_no_terms_has_no_parts(rng):
     X, _ = table(rng, 40)
     parts = HALRegressor().fit(X, np.full(40, 2.0)).explain(X)
