@@ -34,6 +34,7 @@ def test_it_refits_in_the_background_is_backed_up_and_stops_cleanly(haltrial):
             values, outcomes = situation(person, step)
             treatment = client.put(person, step, values=values)["treatment"]
             client.put(person, step, "/outcome", outcome=outcomes[treatment])
+        client.connection.close()  # or the server would drop it as idle, if the refit were slow
         server.wait_for("Refitted")
         assert client.put(9, 1, values=values)["blip"] is not None
         client.connection.close()
