@@ -110,7 +110,7 @@ def risk_and_error(risks: Sequence[Floats], task: Task) -> tuple[Floats | None, 
     if not risks:
         return None, None
     by_fold = 2 * task.scale**2 * np.array(risks)
-    sizes = task.fold_sizes()
+    sizes = task.fold_sizes
     risk = np.average(by_fold, axis=1, weights=sizes)
     spread = np.average((by_fold - risk[:, None]) ** 2, axis=1, weights=sizes)
     return risk, np.sqrt(spread / max(len(sizes) - 1, 1))

@@ -77,8 +77,8 @@ def stack(task: Task, members: list[Member], pull: float) -> Stack:
         [member.values for member, near in zip(members, is_near, strict=True) if near]
     )
     count = len(values)
-    size = task.fold_sizes().sum()
-    floor = task.fold_floors().sum()
+    size = task.fold_sizes.sum()
+    floor = task.fold_floors.sum()
 
     def risk_and_slopes(weights: Floats) -> tuple[float, Floats]:
         total = -floor

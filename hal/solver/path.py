@@ -138,15 +138,13 @@ def _cross_validate(
 ) -> None:
     rise = clear_rise(trace.layout.most_spline_knots) if goal.early_stopping else np.inf
     rule = StoppingRule(alphas, task.n_rows, rise, task.loss, goal.plateau)
-    sizes = task.fold_sizes()
-    floors = task.fold_floors()
     given = goal.alphas is not None
     stride = (lambda: MAX_STRIDE) if given else (lambda: rule.safe_stride(MAX_STRIDE))
     for alpha, solutions, losses in _walk(solver, alphas, top, stride):
-        excess = losses[1:] - floors
-        risk = float(excess.sum() / sizes.sum())
+        excess = losses[1:] - task.fold_floors
+        risk = float(excess.sum() / task.fold_sizes.sum())
         trace.add(alpha, solutions[0])
-        trace.risks.append(excess / sizes)
+        trace.risks.append(excess / task.fold_sizes)
         trace.by_lane += [solutions] * goal.keep_folds
         done = rule.is_done(risk, len(trace.solutions[-1].coef))
         if rule.best == len(trace.alphas) - 1:

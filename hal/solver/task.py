@@ -1,6 +1,7 @@
 """The rows, outcome and folds of a fit, in the form the solver wants."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -144,7 +145,7 @@ class Task:
     def fold_risks(self, etas: Sequence[Floats]) -> Floats:
         """Return each fold's mean held-out loss above its floor, given its linear predictor."""
         losses = [self.held_out_loss(eta, fold)[0] for fold, eta in enumerate(etas)]
-        return np.asarray((losses - self.fold_floors()) / self.fold_sizes())
+        return np.asarray((losses - self.fold_floors) / self.fold_sizes)
 
     def thinned(self, stride: int) -> "Task":
         """Return one row in every ``stride``, in the same folds, on this task's own scale."""
@@ -158,9 +159,11 @@ class Task:
         follow_up = self.follow_up[rows] if len(self.follow_up) else None
         return Task(X, y, weight, offset, self.loss, folds, follow_up)
 
+    @cached_property
     def fold_sizes(self) -> Floats:
         return np.array([(self.rows.weight * test).sum() for _, test in self.folds])
 
+    @cached_property
     def fold_floors(self) -> Floats:
         floor = self.rows.weight * self.loss.floor(self.y)
         return np.array([(floor * test).sum() for _, test in self.folds])
