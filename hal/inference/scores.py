@@ -17,7 +17,6 @@ class Scores:
     errors: Floats  # the correction H (Y − Q), which is 0 where the outcome is missing
     weights: Floats  # H
     targeted: bool = False  # whether Q was moved until the errors add up to zero
-    gain: float = 1.0  # what errors and weights were multiplied by, after targeting on few rows
 
     @property
     def total(self) -> Floats:
@@ -27,10 +26,6 @@ class Scores:
     def mean(self) -> float:
         # Once targeted, the errors add only rounding, which could carry the mean past a bound.
         return float((self.values if self.targeted else self.total).mean())
-
-    def with_gain(self, gain: float) -> "Scores":
-        change = gain / self.gain
-        return replace(self, errors=change * self.errors, weights=change * self.weights, gain=gain)
 
     def take(self, rows: RowChoice) -> "Scores":
         return Scores(self.values[rows], self.errors[rows], self.weights[rows])

@@ -17,7 +17,6 @@ from sklearn.tree import DecisionTreeRegressor
 
 from hal import HALClassifier
 from tmle import Context, InferenceWarning, OnlineSuperLearner, WorkingModel, estimate_value
-from tmle.value.targeting import less_baseline
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmle.InferenceWarning")
 X = Context(current=["x"])
@@ -102,7 +101,7 @@ def test_with_few_rows_each_weight_is_how_far_that_outcome_moves_the_estimate(rn
     for row in np.flatnonzero(frame["A"])[-3:]:
         nudged = estimate(frame.assign(Y=frame["Y"] + 1e-5 * (np.arange(50) == row)), **options)
         pull = (nudged.estimate - result.estimate) / 1e-5
-        assert result._scores[0].weights[row] / 50 == pytest.approx(pull, rel=1e-3)
+        assert result._corrected[0].weights[row] / 50 == pytest.approx(pull, rel=1e-3)
 
 
 def threshold(contexts):
@@ -262,7 +261,7 @@ def test_participants_can_come_in_any_order_and_have_a_clustered_error(rng):
         and result.estimate == estimate(frame.sample(frac=1, random_state=0), **options).estimate
     )
     totals = (
-        (result.influence_curve + less_baseline(result._scores).values - result.estimate)
+        (result.influence_curve + result._plain.values - result.estimate)
         .groupby(frame["who"])
         .sum()
     )

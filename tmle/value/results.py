@@ -14,7 +14,6 @@ from hal.blip.preparation import Prepared
 from hal.common import checks
 from hal.common.arrays import Integers
 from hal.common.errors import InputError, TooFewRows
-from hal.inference.nuisance import Nuisance
 from hal.inference.rows import Observations, members
 from hal.inference.scores import Scores
 from tmle.data.later import Undoing
@@ -25,7 +24,7 @@ from tmle.value.checks import diagnose
 from tmle.value.decisions import Decided, ScoredSteps
 from tmle.value.scoring import Scoring
 from tmle.value.sequence import FIRST_LOOK, confidence_sequence
-from tmle.value.targeting import less_baseline, over_baseline, without_gain
+from tmle.value.targeting import less_baseline, over_baseline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,26 +46,28 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
     influence_curve: pd.Series
     _decided: Decided = field(repr=False)
     _scoring: Scoring = field(repr=False)
-    _scores: tuple[Scores, ...] = field(repr=False)
+    _plain: Scores = field(repr=False)
+    _corrected: tuple[Scores, ...] = field(repr=False)
     phases: None = None
 
     @classmethod
     def of(cls, scoring: Scoring) -> "ValueEstimate":
         """Internal: estimate from all the scored steps."""
         decided = scoring.decided
-        each = scoring.scores()
+        plain, corrected = scoring.targeted()
         spread = scoring.of_people if scoring.by_person else scoring.of_steps
-        found = spread(less_baseline(each))
-        influence = without_gain(each).errors
+        found = spread(less_baseline(corrected))
+        scores = less_baseline(plain)
         return cls(
             **found.within(scoring.rows.limits(decided.estimand.is_difference)).figures(),
             doubts=scoring.doubts,
-            influence_curve=pd.Series(influence, decided.contexts.index, name="influence"),
+            influence_curve=pd.Series(scores.errors, decided.contexts.index, name="influence"),
             notes=(*series_notes(decided.series, decided.first), *scoring.fitted[0].notes),
             _estimand=decided.estimand,
             _decided=decided,
             _scoring=scoring,
-            _scores=tuple(each),
+            _plain=scores,
+            _corrected=tuple(corrected),
         )
 
     def of_rules(self, rule: Rule, baseline: Rule | None = None) -> "ValueEstimate":
@@ -96,7 +97,7 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Checks on the conditions behind the interval."""
-        return diagnose(self._scoring, without_gain(self._scores))
+        return diagnose(self._scoring, self._plain)
 
     @property
     def undoing(self) -> Undoing | None:
@@ -118,7 +119,7 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         return self._scoring.rows
 
     def _across(self) -> Estimate:
-        return self._scoring.of_people(less_baseline(self._scores))
+        return self._scoring.of_people(less_baseline(self._corrected))
 
     def _each_person(self) -> Mapping[object, Estimate]:
         labels = self._decided.series.people
@@ -128,15 +129,15 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         scoring = self._scoring
         unknown = Estimate(math.nan, math.nan, len(rows))
         try:
-            each = scoring.scores(rows)
+            plain, corrected = scoring.targeted(rows)
         except TooFewRows:
             return unknown
         # Where two rules differ, a person who followed only one of them shows no difference.
         differs = (scoring.decisions[0][:, rows] != scoring.decisions[-1][:, rows]).any()
-        weights = without_gain(each).weights
+        weights = less_baseline(plain).weights
         if differs and not weights.min() < 0 < weights.max():
             return unknown
-        return scoring.of_steps(less_baseline(each), rows)
+        return scoring.of_steps(less_baseline(corrected), rows)
 
     def risk_ratio(self) -> Ratio:
         """Return the rule's mean outcome over the baseline's, for a binary outcome or a count.
@@ -145,14 +146,14 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         """
         scoring = self._scoring
         spread = scoring.of_events if self.n_participants > 1 else scoring.of_steps
-        found = over_baseline(self._scores, scoring.rows.y, spread)
+        found = over_baseline(self._corrected, scoring.rows.y, spread)
         return Ratio(replace(found.log, doubts=self.doubts))
 
     @property
     def first_look(self) -> int:
         """The fewest rows that give an estimate: they include a step that followed each rule."""
         scoring, rows = self._scoring, self._scoring.rows
-        needed = [scores.weights > 0 for scores in scoring.scores(method=Nuisance.scores)]
+        needed = [scores.weights > 0 for scores in scoring.untargeted()]
         if scoring.by_person:  # and an outcome of a second person
             needed.append(rows.observed & (rows.participant != rows.participant[rows.observed][0]))
         return int(self.row_numbers[max(map(np.argmax, needed))])
@@ -175,7 +176,8 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         found: dict[object, Estimate] = {}
         for look in looks:
             rows = slice(self._count_up_to(look))
-            found[look] = spread(less_baseline(scoring.scores(rows)), rows)
+            _, corrected = scoring.targeted(rows)
+            found[look] = spread(less_baseline(corrected), rows)
         return self._tabulate(found, "rows", level)
 
     def confidence_sequence(self, level: float = 0.95, horizon: int = 500) -> pd.DataFrame:
@@ -189,8 +191,7 @@ class ValueEstimate(ScoredSteps, StudyEstimate):
         self._refuse_final("A confidence sequence")
         checks.check_between("level", level, 0, 1)
         checks.check_count("horizon", horizon, 1)
-        # Without targeting, a step's score uses no later step.
-        scores = less_baseline(self._scoring.scores(method=Nuisance.scores))
+        scores = less_baseline(self._scoring.untargeted())
         centre, lower, upper = confidence_sequence(scores, self._scoring.rows, level, horizon)
         lower, upper = np.clip([lower, upper], *self.limits)
         table = {"rows": self.row_numbers, "estimate": centre, "lower": lower, "upper": upper}

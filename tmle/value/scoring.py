@@ -1,12 +1,12 @@
 """The scored steps of a series, with their models."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hal.blip.preparation import NO_COVARIATES, Prepared
-from hal.common.arrays import Floats, RowChoice
+from hal.common.arrays import RowChoice
 from hal.common.checks import suggest
 from hal.common.errors import InputError, TooFewRows
 from hal.inference import variance
@@ -64,12 +64,16 @@ class Scoring:
             return fit_nuisance(data, InSample(), self.decided.learner)
         return self.honest
 
-    def scores(
-        self, rows: RowChoice = ALL, method: Callable[[Nuisance, Floats], Scores] = target
-    ) -> list[Scores]:
-        """Return those of the rule, and of the baseline if there is one."""
+    def targeted(self, rows: RowChoice = ALL) -> tuple[list[Scores], list[Scores]]:
+        """Return the plain scores, then the corrected: the rule's, and any baseline's."""
         pairs = zip(self.fitted, self.decisions, strict=True)
-        return [method(fitted.take(rows), rule[:, rows]) for fitted, rule in pairs]
+        each = [target(fitted.take(rows), rule[:, rows]) for fitted, rule in pairs]
+        return [x.plain for x in each], [x.corrected for x in each]
+
+    def untargeted(self) -> list[Scores]:
+        """Return the scores before targeting, where no step's depends on a later step."""
+        pairs = zip(self.fitted, self.decisions, strict=True)
+        return [fitted.scores(rule) for fitted, rule in pairs]
 
     def of_steps(self, scores: Scores, rows: RowChoice = ALL) -> Estimate:
         return self.fitted[0].take(rows).martingale(scores)
@@ -88,7 +92,8 @@ class Scoring:
         arms = self.rows.arms
         plain = self.of_rules(Estimand.effect_of(arms))
         rows = plain.rows
-        control, *others = (target(self.honest, rows.only(arm)) for arm in range(len(arms)))
+        always = (rows.only(arm) for arm in range(len(arms)))
+        control, *others = (target(self.honest, rule).corrected for rule in always)
         each = [scores - control for scores in others]
         if across_participants or self.by_person:
             spread = plain.of_people

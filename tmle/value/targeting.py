@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -20,6 +21,13 @@ from hal.inference.variance import AMPLE_ROWS, effective_size
 #: Targeting moves it on from there, so the estimate is not held inside.
 MARGIN = 0.005
 _FURTHEST = 60.0  # in log odds, where a probability is 0 or 1 to rounding
+
+
+class Targeted(NamedTuple):
+    """A rule's scores after targeting. The two differ only where the rows `are_few`."""
+
+    plain: Scores  # with the paper's own errors and weights
+    corrected: Scores  # with both multiplied by the gain, for a standard error
 
 
 def _within_bounds(expected: Floats, rows: Observations) -> Floats:
@@ -51,7 +59,7 @@ def fluctuate(
     return np.asarray(low + (high - low) * expit(start + epsilon * direction))
 
 
-def target(fitted: Nuisance, rule: Floats) -> Scores:
+def target(fitted: Nuisance, rule: Floats) -> Targeted:
     """Return a rule's scores under Q*, moved along the clever covariate H."""
     weights = fitted.weights(rule)
     if not weights.any():
@@ -61,12 +69,14 @@ def target(fitted: Nuisance, rule: Floats) -> Scores:
     rows = fitted.rows
     clever = fitted.clever(rule)
     targeted = fluctuate(fitted.expected, rows.y, weights, clever, rows)
-    scores = replace(fitted.scores(rule, targeted), targeted=True)
+    plain = replace(fitted.scores(rule, targeted), targeted=True)
     if not are_few(effective_size(weights), rows):
-        return scores
+        return Targeted(plain, plain)
     share = _within_bounds(targeted, rows)
     slope = clever * share * (1 - share)  # of Q* in ε
-    return scores.with_gain((rule * slope).sum() / (weights * rows.taken(slope)).sum())
+    gain = (rule * slope).sum() / (weights * rows.taken(slope)).sum()
+    corrected = replace(plain, errors=gain * plain.errors, weights=gain * plain.weights)
+    return Targeted(plain, corrected)
 
 
 def are_few(n_followed: float, rows: Observations) -> bool:
@@ -83,11 +93,6 @@ def are_few(n_followed: float, rows: Observations) -> bool:
 def less_baseline(each: Sequence[Scores]) -> Scores:
     """Return a rule's scores, less its baseline's if it has one."""
     return each[0] - each[1] if len(each) > 1 else each[0]
-
-
-def without_gain(each: Sequence[Scores]) -> Scores:
-    """As `less_baseline`, with the paper's own errors and weights."""
-    return less_baseline([scores.with_gain(1.0) for scores in each])
 
 
 def over_baseline(each: Sequence[Scores], y: Floats, spread: Callable[[Scores], Estimate]) -> Ratio:
