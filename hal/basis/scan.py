@@ -74,6 +74,15 @@ def count_support(basis: Basis) -> Floats:
     return counts[:, 0]
 
 
+def count_additions(basis: Basis) -> int:
+    """Count a scan's additions: each monomial of a section visits its rows and takes its steps."""
+    is_axis = np.arange(basis.section_axes.shape[1]) < basis.section_degree[:, None]
+    orders = np.append(basis.axis_order, 0)[np.where(is_axis, basis.section_axes, -1)]
+    n_live = np.diff(basis.first_live)
+    n_visited = np.where(n_live, n_live, basis.row_cell.shape[1])
+    return int((orders + 1).prod(axis=1) @ (n_visited + np.diff(basis.first_step)))
+
+
 @helper
 def count_visited(basis: Basis, section: int) -> int:
     n_live = int(basis.first_live[section + 1] - basis.first_live[section])

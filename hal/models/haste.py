@@ -11,7 +11,8 @@ from hal.solver.lockstep import Precision
 from hal.solver.path import Goal
 
 _MOST_UNHURRIED = 2000  # rows
-_PRECISION = Precision(tolerance=0.02, contraction=0.5)  # far finer than the step between alphas
+# The tolerance is far finer than the step between alphas.
+_PRECISION = Precision(tolerance=0.02, contraction=0.5, is_rough=True)
 _PLATEAU = 0.0015  # of the risk
 MOST_FOLDS = 4
 FEWEST_FOLDS = 2

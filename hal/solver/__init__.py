@@ -20,8 +20,8 @@ At one alpha, *rounds* (`rounds.run_rounds`) repeat these steps:
 3. If both conditions hold, within a tolerance, record the solution and go to the next alpha. As
    step 2 covered the whole basis, this certifies the optimum.
 4. Otherwise take a batch of the worst violators (`violators.nominate`), compute their inner
-   products with the active columns (`hal.basis.gram`), and append them to the Cholesky factor
-   of the active Gram matrix (`active_set.admit`).
+   products with the active columns (`products`), and append them to the Cholesky factor of the
+   active Gram matrix (`active_set.admit`).
 5. With the signs held, the objective is quadratic. Move towards its minimum. If a coefficient
    reaches zero first, stop there, delete its column from the factor, and move again
    (`active_set.descend`).

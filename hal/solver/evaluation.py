@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal.basis.gram import Blocks, add_steps, products_with, write_columns
+from hal.basis.gram import Blocks, add_steps
 from hal.basis.layout import Basis
 from hal.basis.scan import Scratch, accumulate, count_visited
 from hal.common.arrays import Booleans, Floats, Integers
@@ -21,7 +21,7 @@ from hal.common.simd import (
     to_float,
 )
 from hal.solver.active_set import N_PANELS
-from hal.solver.coupled import cox_curve, multinomial_curve, pin_level
+from hal.solver.coupled import pin_level
 from hal.solver.lanes import Data, Fits, Problem, Statuses
 from hal.solver.losses import coupled_loss, pointwise
 
@@ -131,7 +131,7 @@ def find_residuals(problem: Problem, data: Data, status: Statuses, single: Singl
     for lane in range(len(status)):
         total = 0.0
         if single is not None:
-            _gather(problem, data, lane, single)
+            gather(problem, data, lane, single)
             total = _coupled_loss(problem, single, single.state)
             if len(problem.risk_sets):
                 total += pin_level(single.eta, single.weight, single.residual)
@@ -148,7 +148,7 @@ def find_residuals(problem: Problem, data: Data, status: Statuses, single: Singl
 
 
 @helper
-def _gather(problem: Problem, data: Data, lane: int, single: Single) -> None:
+def gather(problem: Problem, data: Data, lane: int, single: Single) -> None:
     for i in range(len(single.eta)):
         single.eta[i] = data.eta[i, lane]
     for i in range(len(single.weight)):
@@ -165,7 +165,7 @@ def _coupled_loss(problem: Problem, single: Single, state: Floats) -> float:
 def note_curvature(problem: Problem, data: Data, lane: int, single: Single | None) -> None:
     """Keep the curvature at the present fit, which a factor is built on until it goes stale."""
     if single is not None:
-        _gather(problem, data, lane, single)
+        gather(problem, data, lane, single)
         _coupled_loss(problem, single, data.curvature[lane])
         return
     for i in range(len(problem.y)):
@@ -182,7 +182,7 @@ def held_out_loss(problem: Problem, data: Data, lane: int, single: Single | None
     Under Cox's loss, that is the cross-validation of Verweij and van Houwelingen (1993).
     """
     if single is not None:
-        _gather(problem, data, lane, single)
+        gather(problem, data, lane, single)
         without = _coupled_loss(problem, single, single.state)
         for i in range(len(problem.y)):
             single.weight[i] += data.test[i, lane] * problem.weight[i]
@@ -193,29 +193,3 @@ def held_out_loss(problem: Problem, data: Data, lane: int, single: Single | None
             loss = pointwise(problem.loss, problem.y[i], data.eta[i, lane])[0]
             total += data.test[i, lane] * problem.weight[i] * loss
     return total
-
-
-@helper
-def coupled_products(
-    basis: Basis,
-    problem: Problem,
-    data: Data,
-    lane: int,
-    columns: Integers,
-    n_new: int,
-    single: Single,
-    blocks: Blocks,
-    panels: Floats,
-) -> None:
-    """As `hal.basis.gram.weighted_products`, under a Hessian that is not diagonal."""
-    _gather(problem, data, lane, single)
-    new = columns[len(columns) - n_new :]
-    state = data.curvature[lane]
-    for panel in range((n_new + LANES - 1) // LANES):
-        values = single.columns[panel]
-        write_columns(basis, new[panel * LANES : (panel + 1) * LANES], blocks, values)
-        if len(problem.risk_sets):
-            cox_curve(problem.y, problem.risk_sets, single.weight, state, values, single.spare)
-        else:
-            multinomial_curve(single.weight, state, values)
-    products_with(basis, columns, n_new, single.columns, blocks, panels)

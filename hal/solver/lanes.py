@@ -21,6 +21,7 @@ STATUS = np.dtype(
         ("contraction", "f8"),  # the share of the worst violation that a reused factor may leave
         ("total", "f8"),  # sum of training weights
         ("counted", "i8"),  # 1 if inner products are plain counts of rows
+        ("fewest_to_scan", "f8"),  # active columns, from which inner products come from a scan
         ("stale", "i8"),  # 1 if the factor must be rebuilt
         ("loss", "f8"),  # summed over the training rows; under squared error, the validation rows
         ("last_push", "f8"),  # the largest violation before the last step

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal.basis.gram import make_blocks
 from hal.basis.layout import MEMORY_LIMIT, Basis, pack_rows
-from hal.basis.scan import make_scratch
+from hal.basis.scan import count_additions
 from hal.common.arrays import Booleans, Floats, Integers
 from hal.common.errors import InputError
 from hal.common.simd import LANES, aligned_zeros
-from hal.solver.active_set import HEADROOM, N_PANELS, make_batch
+from hal.solver.active_set import HEADROOM, make_batch
 from hal.solver.evaluation import make_single
 from hal.solver.lanes import SLOTS, STATUS, Data, Fits, Problem, make_fits
+from hal.solver.products import fewest_to_scan, make_room
 from hal.solver.rounds import FINISHED, FULL, LEAD, NULL_ALPHA, Work, run_rounds
 from hal.solver.violators import split_into_runs
 
@@ -35,6 +35,7 @@ class Precision(NamedTuple):
     tolerance: float  # on the optimality conditions, relative to alpha
     #: A step on a reused factor must cut the worst violation to this share, or it is rebuilt.
     contraction: float = 0.15
+    is_rough: bool = False  # whether inner products may lose some digits, to save time
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ class _Group:
             self.status["counted"][number] = countable and np.isin(lane_weight, (0, 1)).all()
         self.status["tolerance"] = [lane.precision.tolerance for lane in lanes]
         self.status["contraction"] = [lane.precision.contraction for lane in lanes]
+        rough = [lane.precision.is_rough for lane in lanes]
+        self.status["fewest_to_scan"] = np.where(rough, fewest_to_scan(basis), np.inf)
         self.status["size"] = self.status["stale"] = self.status["damping"] = 1
         self.status["saved_loss"] = self.status["last_push"] = np.inf
         self.data = Data(
@@ -93,9 +96,8 @@ class _Group:
             used=np.zeros(len(problem.section_sign), bool),
             totals=np.zeros(LANES),
         )
-        self._scan_cost = _scan_cost(basis)
-        self._scratch = make_scratch(basis)
-        self._blocks = make_blocks(N_PANELS)
+        self._scan_cost = count_additions(basis)
+        self._room = make_room(basis, problem, any(rough))
         self._single = make_single(problem)
         self._allocate(2 * HEADROOM, None)
         self.fits.coef[:, 0] = [lane.intercept for lane in lanes]
@@ -104,7 +106,7 @@ class _Group:
         self.fits = make_fits(len(self.status), capacity, old)
         batch = make_batch(self.fits.coef.shape[1])
         gradient = np.zeros_like(self.fits.coef)
-        self.work = Work(self._scratch, self._blocks, batch, gradient)
+        self.work = Work(self._room, batch, gradient)
 
     def advance(self, alphas: Floats, stop: int, cancelled: threading.Event) -> None:
         while not cancelled.is_set():
@@ -126,18 +128,11 @@ class _Group:
                 self._allocate(int(_GROWTH * capacity) + _EXTRA_COLUMNS, self.fits)
 
 
-def _scan_cost(basis: Basis) -> int:
-    """Estimate a scan's additions. A pair of hinges, the usual spline, has four monomials."""
-    n_live = np.diff(basis.first_live)
-    n_visited = int(np.where(n_live, n_live, basis.row_cell.shape[1]).sum())
-    return (n_visited + len(basis.steps)) * (4 if len(basis.unit) else 1)
-
-
 class Lockstep:
     """A context manager: `start`, then `queue` alphas and `solve` them in turn."""
 
     def __init__(self, basis: Basis, problem: Problem, lanes: Sequence[Lane], threads: int) -> None:
-        threads = min(threads, len(lanes)) if _scan_cost(basis) > _WORTH_THREADS else 1
+        threads = min(threads, len(lanes)) if count_additions(basis) > _WORTH_THREADS else 1
         n_groups = max(threads, -(-len(lanes) // LANES))
         # A factor of k columns takes 4 k² bytes, and up to 10 k² while it is being enlarged.
         largest = int(np.sqrt(MEMORY_LIMIT / 10 / len(lanes)))

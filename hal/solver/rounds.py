@@ -10,22 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hal.basis.gram import Blocks, counted_products, weighted_products
 from hal.basis.layout import Basis
-from hal.basis.scan import Scratch, correlate
+from hal.basis.scan import correlate
 from hal.common.arrays import Floats
 from hal.common.jit import helper, integer, kernel
-from hal.common.simd import LANES, splat, store
+from hal.common.simd import LANES
 from hal.solver.active_set import HEADROOM, MAX_BATCH, ActiveSet, Batch, admit, descend
 from hal.solver.evaluation import (
     Single,
-    coupled_products,
     find_residuals,
     held_out_loss,
     note_curvature,
     predict,
 )
 from hal.solver.lanes import SLOTS, Data, Fits, LaneStatus, Problem, Statuses
+from hal.solver.products import Room, find_products
 from hal.solver.violators import find_peaks, nominate
 
 FINISHED, UNFINISHED, FULL = range(3)
@@ -44,8 +43,7 @@ _COLUMNS_PER_PANEL = 32
 class Work(NamedTuple):
     """One thread's working space."""
 
-    scratch: Scratch
-    blocks: Blocks
+    room: Room
     batch: Batch
     gradient: Floats  # (n_lanes, capacity) of the active columns
 
@@ -78,9 +76,9 @@ def run_rounds(
                 return FULL
         if not waiting:
             return FINISHED
-        predict(basis, problem, data, fits, status, work.scratch, work.blocks)
+        predict(basis, problem, data, fits, status, work.room.scratch, work.room.blocks)
         find_residuals(problem, data, status, single)
-        correlate(basis, data.residual, work.scratch, data.gradient)
+        correlate(basis, data.residual, work.room.scratch, data.gradient)
         for lane in range(len(status)):
             for i in range(status[lane]["size"]):
                 work.gradient[lane, i] = data.gradient[fits.columns[lane, i], lane]
@@ -110,20 +108,9 @@ def run_rounds(
                     count, slack = _set_up_step(
                         basis, problem, data, fits, lane, state, work, alphas[state["position"]]
                     )
-                for panel in range(count // LANES + 1):
-                    for i in range(built + count):
-                        store(batch.panels, (panel * len(batch.solved) + i) * LANES, splat(0.0))
                 columns = active.columns[: built + count]
-                if count and state["counted"]:
-                    counted_products(
-                        basis, columns, count, data.mask[lane], work.blocks, batch.panels
-                    )
-                elif single is not None:
-                    room = single, work.blocks, batch.panels
-                    coupled_products(basis, problem, data, lane, columns, count, *room)
-                elif count:
-                    weight = data.curvature[lane]
-                    weighted_products(basis, columns, count, weight, work.blocks, batch.panels)
+                lane_state = basis, problem, data, lane, state
+                find_products(*lane_state, columns, count, single, work.room, batch.panels)
                 built = admit(active, built, batch, count, slack)
                 if not rebuilding:
                     break

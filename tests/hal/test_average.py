@@ -115,3 +115,20 @@ def test_a_triple_with_no_pairs_is_found(rng):
     X = rng.uniform(-1, 1, (500, 5))
     y = 4 * X[:, 1:4].prod(axis=1) + 0.2 * rng.normal(size=500)
     assert HALRegressor(cv=5).fit(X, y).cv_risk_ < 0.25 * y.var()
+
+
+@pytest.mark.parametrize("estimator", [HALRegressor, HALClassifier])
+def test_products_from_a_scan_give_the_fit_that_multiplying_out_does(rng, monkeypatch, estimator):
+    X = rng.random((2100, 3))
+    X[:, 2] = X[:, 2] > 0.8  # so that some sections visit only their live rows
+    y = 3 * np.sin(6 * X[:, 0] * X[:, 1]) + 3 * X[:, 0] * X[:, 2] + rng.normal(size=len(X))
+    y = y if estimator is HALRegressor else y > 2
+    weight = rng.uniform(0.5, 2, len(X))
+
+    def fit(cost_of_a_scan):
+        monkeypatch.setattr("hal.solver.products._SCANNED_ADDITION", cost_of_a_scan)
+        return estimator().fit(X, y, weight).coef_
+
+    multiplied, scanned = fit(np.inf), fit(0)
+    np.testing.assert_allclose(scanned, multiplied, atol=1e-5)
+    assert not np.array_equal(scanned, multiplied)  # the two ways round differently
