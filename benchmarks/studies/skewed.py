@@ -28,10 +28,11 @@ def draw(seed: np.random.SeedSequence) -> dict[str, Any]:
                 frame[:steps], "a", "y", 0.5, Context(lags={"y": 1}), rule=1, baseline=baseline
             )
             (lower, upper), sequence = result.conf_int(), result.confidence_sequence()
+            misses = (truth < sequence["lower"]) | (truth > sequence["upper"])
             scores[f"{name} {steps}"] = {
                 "covered": bool(lower <= truth <= upper),
                 "warned": any("skewed" in text for text in result.diagnostics.warnings),
-                "missed": bool(((truth < sequence["lower"]) | (truth > sequence["upper"])).any()),
+                "missed": None if sequence.empty else bool(misses.any()),
             }
     return scores
 

@@ -218,10 +218,25 @@ def test_runs_give_one_analysis_whichever_member_is_asked(rng):
     early = estimate_periods(frame[:70], "a", "y", randomised=False)
     assert tuple(looks.loc[70, ["lower", "upper"]]) == early.conf_int()
     assert (result.first_look, result.rules, result.decisions.sum()) == (32, (1, 0), 120)
-    with pytest.raises(InputError, match="came in runs"):
-        result.confidence_sequence()
-    by_step = estimate_value(frame, "a", "y", 0.5).of_rules(1, 0)
-    assert len(by_step.confidence_sequence()) and by_step.doubts
+
+
+@pytest.mark.filterwarnings("ignore::tmle.InferenceWarning")
+def test_runs_answer_to_the_members_that_go_step_by_step_and_warn(rng):
+    frame = weeks(rng, [0, 1, 0, 1], length=30).assign(x=rng.normal(size=120))
+    study = (frame, "a", "y", 0.5, Context(current=["x"]))
+    result = estimate_value(*study, rule=1, baseline=0)
+    by_step = estimate_value(*study).of_rules(1, 0)
+
+    with pytest.warns(InferenceWarning, match="no confidence sequence"):
+        sequence = result.confidence_sequence()
+    assert sequence.empty and not by_step.confidence_sequence().empty
+    assert list(sequence) == ["rows", "estimate", "lower", "upper"]
+    with pytest.warns(InferenceWarning, match="influence curve is no part"):
+        assert result.influence_curve.equals(by_step.influence_curve)
+    for member in ("fit_blip", "fit_posterior"):
+        with pytest.warns(InferenceWarning, match="blip is no part"):
+            found = getattr(result, member)().predict(result.contexts)
+        assert found == pytest.approx(getattr(by_step, member)().predict(result.contexts))
 
 
 @pytest.mark.filterwarnings("ignore::tmle.InferenceWarning")

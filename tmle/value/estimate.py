@@ -65,7 +65,7 @@ def estimate_value(
 
     The treatments are checked against the stated design, and each doubt warns. If they came in runs
     and both rules are constant, the runs are compared as phases. The result is then a
-    `PeriodEstimate`, which has no confidence sequence or blip.
+    `PeriodEstimate`. Its confidence sequence is empty, and its blip and influence curve warn.
 
     Parameters
     ----------

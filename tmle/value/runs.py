@@ -1,17 +1,25 @@
 """What `estimate_value` gives when treatment was not drawn step by step, but came in runs."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import pandas as pd
 
-from hal.common.errors import InputError
+from hal import HALBlip, PosteriorBlip
+from hal.common.errors import InferenceWarning, InputError
 from hal.inference.estimate import Estimate
 from tmle.periods.estimate import compare_periods
 from tmle.periods.results import PeriodEstimate
 from tmle.value.decisions import Decided, ScoredSteps
+from tmle.value.results import ValueEstimate
 from tmle.value.scoring import Scoring
+
+_STEP_BY_STEP = (
+    "The {} is no part of that comparison. It takes each step for a fresh draw, and is not to be "
+    "trusted unless each was."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +28,7 @@ class RunsEstimate(ScoredSteps, PeriodEstimate):
 
     propensity: pd.Series
     _decided: Decided = field(repr=False)
+    _scoring: Scoring = field(repr=False)
 
     @property
     def phases(self) -> Self:
@@ -45,15 +54,32 @@ class RunsEstimate(ScoredSteps, PeriodEstimate):
             found[look] = result.across_participants() if across_participants else result
         return self._tabulate(found, "rows", level)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(
-            "Treatment came in runs, so the steps are not the units, and this result compares the "
-            "runs as phases. It has no blip, influence curve or confidence sequence. If each "
-            "step truly had its own draw, estimate the default rule, and call of_rules on that."
+    def confidence_sequence(self, level: float = 0.95, horizon: int = 500) -> pd.DataFrame:
+        """Return an empty table, with a warning. Phases give no such intervals."""
+        steps = self._of_steps(
+            "Phases give no confidence sequence, so this one is empty. If each step truly had its "
+            "own draw, estimate the default rule, and call of_rules on that."
         )
+        return steps.confidence_sequence(level, horizon).iloc[:0]
 
-    confidence_sequence = fit_blip = fit_posterior = _refuse
-    influence_curve = property(_refuse)
+    @property
+    def influence_curve(self) -> pd.Series:
+        """That of the steps' own estimate, with a warning. It does not give `std_error`."""
+        return self._of_steps(_STEP_BY_STEP.format("influence curve")).influence_curve
+
+    def fit_blip(self, **options: Any) -> HALBlip:
+        """As for a `ValueEstimate`, with a warning."""
+        return self._of_steps(_STEP_BY_STEP.format("blip")).fit_blip(**options)
+
+    def fit_posterior(self, adjust: Sequence[str] = (), **options: Any) -> PosteriorBlip:
+        """As for a `ValueEstimate`, with a warning."""
+        return self._of_steps(_STEP_BY_STEP.format("blip")).fit_posterior(adjust, **options)
+
+    def _of_steps(self, caution: str) -> ValueEstimate:
+        """Warn, and return the analysis that takes each step for a fresh draw."""
+        seen = "Treatment came in runs, which this result compares as phases."
+        warnings.warn(f"{seen} {caution}", InferenceWarning, stacklevel=3)
+        return ValueEstimate.of(self._scoring)
 
 
 def compare_runs(scoring: Scoring) -> RunsEstimate | None:
@@ -68,5 +94,8 @@ def compare_runs(scoring: Scoring) -> RunsEstimate | None:
         return None
     propensity = pd.Series(scoring.rows.propensity, decided.contexts.index, name="propensity")
     return RunsEstimate(
-        **vars(phases.of_rules(decided.estimand)), propensity=propensity, _decided=decided
+        **vars(phases.of_rules(decided.estimand)),
+        propensity=propensity,
+        _decided=decided,
+        _scoring=scoring,
     )
