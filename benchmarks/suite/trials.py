@@ -56,11 +56,11 @@ class WholeTrial:
 
 
 class StoredStep:
-    """An assignment between refits, committed to a file that holds many steps."""
+    """Assignments between refits, each committed to a file that holds many steps."""
 
     params = sizes(1000, 10_000)
     param_names = ("steps",)
-    number, repeat, rounds = 100, 2, 1
+    number, repeat, rounds = 1, 2, 1  # asv runs the whole setup again before every timed call
 
     def setup(self, steps: int) -> None:
         run = simulate("crossing", "balanced", steps=steps)
@@ -71,11 +71,15 @@ class StoredStep:
             for row in run.log.to_dict("records"):
                 self.trial.assign({"stress": row["stress"], "weekend": row["weekend"]})
                 self.trial.record(row["outcome"])
-        self.time_assign(steps)
+        self._assign()
 
     def teardown(self, _: int) -> None:
         self.trial.close()
         self.folder.cleanup()
 
-    def time_assign(self, _: int) -> None:
+    def time_100_assignments(self, _: int) -> None:
+        for _ in range(100):
+            self._assign()
+
+    def _assign(self) -> None:
         self.trial.assign({"stress": 5.0, "weekend": 0})
