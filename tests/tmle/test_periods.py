@@ -226,6 +226,8 @@ def test_runs_answer_to_the_members_that_go_step_by_step_and_warn(rng):
     study = (frame, "a", "y", 0.5, Context(current=["x"]))
     result = estimate_value(*study, rule=1, baseline=0)
     by_step = estimate_value(*study).of_rules(1, 0)
+    assert by_step.doubts
+    assert result.propensity.equals(by_step.propensity)
 
     with pytest.warns(InferenceWarning, match="no confidence sequence"):
         sequence = result.confidence_sequence()

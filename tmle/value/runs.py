@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -26,13 +27,16 @@ _STEP_BY_STEP = (
 class RunsEstimate(ScoredSteps, PeriodEstimate):
     """The runs, compared as phases. It answers to the names of a `ValueEstimate` too."""
 
-    propensity: pd.Series
     _decided: Decided = field(repr=False)
     _scoring: Scoring = field(repr=False)
 
     @property
     def phases(self) -> Self:
         return self
+
+    @property
+    def propensity(self) -> pd.Series:
+        return self._by_step(self._scoring.rows.propensity, "propensity")
 
     @property
     def first_look(self) -> int:
@@ -79,6 +83,10 @@ class RunsEstimate(ScoredSteps, PeriodEstimate):
         """Warn, and return the analysis that takes each step for a fresh draw."""
         seen = "Treatment came in runs, which this result compares as phases."
         warnings.warn(f"{seen} {caution}", InferenceWarning, stacklevel=3)
+        return self._stepwise
+
+    @cached_property
+    def _stepwise(self) -> ValueEstimate:
         return ValueEstimate.of(self._scoring)
 
 
@@ -92,10 +100,6 @@ def compare_runs(scoring: Scoring) -> RunsEstimate | None:
         phases = compare_periods(decided.series, randomised=False, doubts=scoring.doubts)
     except InputError:  # the doubt stands, beside the steps' own estimate
         return None
-    propensity = pd.Series(scoring.rows.propensity, decided.contexts.index, name="propensity")
     return RunsEstimate(
-        **vars(phases.of_rules(decided.estimand)),
-        propensity=propensity,
-        _decided=decided,
-        _scoring=scoring,
+        **vars(phases.of_rules(decided.estimand)), _decided=decided, _scoring=scoring
     )
